@@ -1,0 +1,151 @@
+//! A context: what the client and the server both know before the request.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::limits::MAX_CONTEXT_ID_CHARS;
+use crate::prove::random_hex;
+use crate::{Binding, ChainHash, ClientSecret, Error, ErrorCode, Mode, Nonce, Result, Scope};
+
+/// Permission to sign one request to one endpoint.
+///
+/// Its scope and previous proof choose the [kind of proof](crate::ProofKind).
+///
+/// ```
+/// use ash_core::{Body, Context, ProofKind, Request, Scope, Timestamp};
+///
+/// let context = Context::generate("POST /pay".parse()?)?.scope(Scope::new(["amount"])?);
+/// let request = Request::new("POST", "/pay").body(Body::Json(br#"{"amount":5,"note":"hi"}"#));
+/// assert_eq!(context.sign(&request, Timestamp::now())?.kind(), ProofKind::Scoped);
+/// # Ok::<(), ash_core::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Context {
+    pub(crate) id: ContextId,
+    pub(crate) nonce: Nonce,
+    pub(crate) binding: Binding,
+    pub(crate) mode: Mode,
+    pub(crate) scope: Scope,
+    pub(crate) scope_required: bool,
+    pub(crate) previous: Option<ChainHash>,
+}
+
+impl Context {
+    /// A context that a server has issued.
+    pub fn new(id: ContextId, nonce: Nonce, binding: Binding) -> Self {
+        Self {
+            id,
+            nonce,
+            binding,
+            mode: Mode::default(),
+            scope: Scope::default(),
+            scope_required: false,
+            previous: None,
+        }
+    }
+
+    /// A context with a random id and nonce.
+    pub fn generate(binding: Binding) -> Result<Self> {
+        Ok(Self::new(ContextId::generate()?, Nonce::generate()?, binding))
+    }
+
+    /// Sets which ambiguous spellings the verifier refuses. Signing does not depend on it.
+    #[must_use]
+    pub fn mode(self, mode: Mode) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// Signs only these fields. The verifier also accepts a proof over the whole body.
+    #[must_use]
+    pub fn scope(self, scope: Scope) -> Self {
+        Self { scope, scope_required: false, ..self }
+    }
+
+    /// Signs only these fields. The verifier refuses a proof over the whole body.
+    #[must_use]
+    pub fn required_scope(self, scope: Scope) -> Self {
+        Self { scope_required: !scope.is_empty(), scope, ..self }
+    }
+
+    /// Chains the request to the one whose proof has this hash.
+    #[must_use]
+    pub fn after(self, previous: ChainHash) -> Self {
+        Self { previous: Some(previous), ..self }
+    }
+
+    /// The context's id.
+    pub fn id(&self) -> &ContextId {
+        &self.id
+    }
+
+    /// The context's nonce.
+    pub fn nonce(&self) -> &Nonce {
+        &self.nonce
+    }
+
+    /// The endpoint that it was issued for.
+    pub fn binding(&self) -> &Binding {
+        &self.binding
+    }
+
+    pub(crate) fn secret(&self) -> ClientSecret {
+        ClientSecret::derive(&self.nonce, &self.id, &self.binding)
+    }
+}
+
+/// Refuses a request to another endpoint than the context's.
+pub(crate) fn check_endpoint(issued_for: &Binding, requested: &Binding) -> Result<()> {
+    if issued_for == requested {
+        return Ok(());
+    }
+    // Names the part, not its value: a query can hold what should stay out of logs.
+    let part = if issued_for.method() != requested.method() {
+        "method"
+    } else if issued_for.path() != requested.path() {
+        "path"
+    } else {
+        "query"
+    };
+    Err(Error::new(
+        ErrorCode::BindingMismatch,
+        format!("the context was issued for another endpoint: the {part} differs"),
+    ))
+}
+
+/// The name of a context: 1 to 256 ASCII letters, digits, `_`, `-` and `.`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ContextId(Box<str>);
+
+impl ContextId {
+    /// `ash_` and 128 bits from the system's random source.
+    pub fn generate() -> Result<Self> {
+        Ok(Self(["ash_", &random_hex::<16>()?].concat().into()))
+    }
+
+    /// The id as it is sent.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for ContextId {
+    type Err = Error;
+
+    fn from_str(id: &str) -> Result<Self> {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() | matches!(byte, b'_' | b'-' | b'.');
+        if !(1..=MAX_CONTEXT_ID_CHARS).contains(&id.len())
+            || !id.bytes().fold(true, |all, byte| all & allowed(byte))
+        {
+            return Err(Error::invalid(format!(
+                "a context id must be 1 to {MAX_CONTEXT_ID_CHARS} ASCII letters, digits, _, - or ."
+            )));
+        }
+        Ok(Self(id.into()))
+    }
+}
+
+impl fmt::Display for ContextId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

@@ -1,0 +1,168 @@
+//! The ASH request headers and the rules for reading them.
+
+use std::str::FromStr;
+
+use crate::limits::MAX_HEADER_BYTES;
+use crate::{
+    BodyHash, ChainHash, ContextId, Error, ErrorCode, Nonce, Proof, Result, ScopeHash, Timestamp,
+};
+
+/// The context's id. Required.
+pub const CONTEXT_ID: &str = "x-ash-context-id";
+/// When the request was signed, in Unix seconds. Required.
+pub const TIMESTAMP: &str = "x-ash-ts";
+/// The proof. Required.
+pub const PROOF: &str = "x-ash-proof";
+/// The hash of the whole canonical body.
+pub const BODY_HASH: &str = "x-ash-body-hash";
+/// The nonce. Upstream servers demand it, though whoever sees it can sign.
+pub const NONCE: &str = "x-ash-nonce";
+/// The hash of a scoped proof's field names.
+pub const SCOPE_HASH: &str = "x-ash-scope-hash";
+/// The hash of the previous proof in a chain.
+pub const CHAIN_HASH: &str = "x-ash-chain-hash";
+
+/// What a request claims about itself. None of it is verified yet.
+///
+/// ```
+/// use ash_core::headers::Headers;
+///
+/// let sent = [("X-ASH-Context-Id", "ctx-1"), ("x-ash-ts", " 1700000000 "), ("x-ash-proof", "…")];
+/// assert_eq!(Headers::extract(sent)?.context_id().as_str(), "ctx-1");
+/// # Ok::<(), ash_core::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Headers {
+    pub(crate) context_id: ContextId,
+    pub(crate) timestamp: Timestamp,
+    pub(crate) proof: Sent<Proof>,
+    pub(crate) body_hash: Sent<BodyHash>,
+    pub(crate) nonce: Sent<Nonce>,
+    pub(crate) scope_hash: Sent<ScopeHash>,
+    pub(crate) chain_hash: Sent<ChainHash>,
+}
+
+impl Headers {
+    /// Picks the ASH headers out of all of a request's, such as an `&http::HeaderMap`.
+    pub fn extract(
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+    ) -> Result<Self> {
+        let names = [CONTEXT_ID, TIMESTAMP, PROOF, BODY_HASH, NONCE, SCOPE_HASH, CHAIN_HASH];
+        let [id, timestamp, proof, body_hash, nonce, scope_hash, chain_hash] =
+            &find(headers, names)?;
+        let (id, timestamp, proof) = (id.required()?, timestamp.required()?, proof.required()?);
+        Ok(Self {
+            context_id: id.parse()?,
+            timestamp: timestamp.parse()?,
+            proof: Sent::read(proof),
+            body_hash: Sent::read(body_hash.optional()?),
+            nonce: Sent::read(nonce.optional()?),
+            scope_hash: Sent::read(scope_hash.optional()?),
+            chain_hash: Sent::read(chain_hash.optional()?),
+        })
+    }
+
+    /// The context that the request wants to spend.
+    pub fn context_id(&self) -> &ContextId {
+        &self.context_id
+    }
+
+    /// When the request says that it was signed.
+    pub fn timestamp(&self) -> Timestamp {
+        self.timestamp
+    }
+}
+
+/// A value that will be compared. A malformed one fails then, as any other wrong value does.
+#[derive(Clone, Debug)]
+pub(crate) enum Sent<T> {
+    Absent,
+    Malformed,
+    Value(T),
+}
+
+impl<T: FromStr + PartialEq> Sent<T> {
+    /// Upstream SDKs give an empty string for a hash that does not apply.
+    fn read(text: &str) -> Self {
+        match text {
+            "" => Self::Absent,
+            _ => text.parse().map_or(Self::Malformed, Self::Value),
+        }
+    }
+
+    pub(crate) fn is_present(&self) -> bool {
+        !matches!(self, Self::Absent)
+    }
+
+    pub(crate) fn contradicts(&self, expected: Option<&T>) -> bool {
+        match self {
+            Self::Absent => false,
+            Self::Malformed => true,
+            Self::Value(value) => Some(value) != expected,
+        }
+    }
+}
+
+/// One header, which occurred at most once.
+pub(crate) struct Slot<'n, V> {
+    name: &'n str,
+    value: Option<V>,
+}
+
+pub(crate) fn find<V, const N: usize>(
+    headers: impl IntoIterator<Item = (impl AsRef<str>, V)>,
+    names: [&str; N],
+) -> Result<[Slot<'_, V>; N]> {
+    let mut slots = names.map(|name| Slot { name, value: None });
+    for (name, value) in headers {
+        let name = name.as_ref();
+        if let Some(slot) = slots.iter_mut().find(|slot| slot.name.eq_ignore_ascii_case(name))
+            && slot.value.replace(value).is_some()
+        {
+            return Err(slot.breaks("is sent more than once"));
+        }
+    }
+    Ok(slots)
+}
+
+impl<V> Slot<'_, V> {
+    fn breaks(&self, rule: &str) -> Error {
+        Error::invalid(format!("the header {} {rule}", self.name))
+    }
+}
+
+impl<V: AsRef<[u8]>> Slot<'_, V> {
+    pub(crate) fn required(&self) -> Result<&str> {
+        if self.value.is_none() {
+            return Err(Error::new(
+                ErrorCode::ProofMissing,
+                format!(
+                    "the header {} is missing; fetch a context and sign the request",
+                    self.name
+                ),
+            ));
+        }
+        match self.optional()? {
+            "" => Err(self.breaks("is empty")),
+            value => Ok(value),
+        }
+    }
+
+    /// The trimmed value, or an empty string.
+    fn optional(&self) -> Result<&str> {
+        let Some(value) = self.value.as_ref().map(AsRef::as_ref) else { return Ok("") };
+        if value.len() > MAX_HEADER_BYTES {
+            return Err(self.breaks(&format!("is over the limit of {MAX_HEADER_BYTES} bytes")));
+        }
+        let value = value.trim_ascii();
+        // A fold has no early exit, so it is vectorized.
+        if value.iter().fold(false, |any, &byte| any | byte.is_ascii_control() | (byte == b',')) {
+            return Err(self.breaks(if value.contains(&b',') {
+                "has several values, joined by a comma"
+            } else {
+                "has a control character"
+            }));
+        }
+        str::from_utf8(value).map_err(|_| self.breaks("is not UTF-8"))
+    }
+}

@@ -1,0 +1,85 @@
+//! Which canonical form a body takes, by its headers.
+
+use crate::{Body, Error, ErrorCode, Result};
+
+/// What a request's headers say that its body is.
+///
+/// ```
+/// use ash_core::BodyKind;
+///
+/// let kind = BodyKind::from_headers([("Content-Type", "application/ld+json; charset=UTF-8")])?;
+/// assert_eq!(kind, BodyKind::Json);
+/// # Ok::<(), ash_core::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BodyKind {
+    /// `application/json` or any type that ends in `+json`.
+    Json,
+    /// `application/x-www-form-urlencoded`.
+    Form,
+    /// Any other type, or none.
+    Raw,
+}
+
+impl BodyKind {
+    /// Reads `Content-Type` and `Content-Encoding` for a body that is not empty.
+    ///
+    /// Refuses headers under which a handler would read other text than the proof covers.
+    pub fn from_headers(
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+    ) -> Result<Self> {
+        let mut kind = None;
+        for (name, value) in headers {
+            let (name, value) = (name.as_ref(), value.as_ref());
+            if name.eq_ignore_ascii_case("content-type") {
+                if kind.replace(Self::parse(value)?).is_some() {
+                    return Err(unsupported("the request has more than one Content-Type"));
+                }
+            } else if name.eq_ignore_ascii_case("content-encoding") && !is(value, "identity") {
+                return Err(unsupported("a body with a Content-Encoding cannot be verified"));
+            }
+        }
+        Ok(kind.unwrap_or(Self::Raw))
+    }
+
+    /// These bytes as a body of this kind.
+    pub fn with(self, bytes: &[u8]) -> Body<'_> {
+        match self {
+            Self::Json => Body::Json(bytes),
+            Self::Form => Body::Form(bytes),
+            Self::Raw => Body::Raw(bytes),
+        }
+    }
+
+    fn parse(content_type: &[u8]) -> Result<Self> {
+        let mut parts = content_type.split(|&byte| byte == b';');
+        let media_type = parts.next().unwrap_or_default().trim_ascii();
+        let has_json_suffix = media_type.last_chunk::<5>().is_some_and(|end| is(end, "+json"));
+        let kind = if is(media_type, "application/json") || has_json_suffix {
+            Self::Json
+        } else if is(media_type, "application/x-www-form-urlencoded") {
+            Self::Form
+        } else {
+            return Ok(Self::Raw);
+        };
+        for parameter in parts {
+            let mut halves = parameter.splitn(2, |&byte| byte == b'=');
+            let (name, value) =
+                (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
+            let is_utf8 = ["utf-8", "\"utf-8\"", "utf8"].iter().any(|utf8| is(value, utf8));
+            if is(name, "charset") && !is_utf8 {
+                return Err(unsupported("the charset of JSON or a form must be UTF-8"));
+            }
+        }
+        Ok(kind)
+    }
+}
+
+fn is(text: &[u8], word: &str) -> bool {
+    text.trim_ascii().eq_ignore_ascii_case(word.as_bytes())
+}
+
+fn unsupported(message: &'static str) -> Error {
+    Error::new(ErrorCode::UnsupportedContentType, message)
+}

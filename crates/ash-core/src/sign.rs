@@ -1,0 +1,137 @@
+//! The client's side, in seven steps.
+
+use crate::context::check_endpoint;
+use crate::limits::MAX_BODY_BYTES;
+use crate::prove::Statement;
+use crate::scope::Gaps;
+use crate::trace::{Observer, REDACTED, Silent, Trace};
+use crate::{
+    BodyHash, ChainHash, Context, ContextId, Error, Proof, ProofKind, Request, Result, ScopeHash,
+    Timestamp, headers,
+};
+
+const STEPS: usize = 7;
+
+impl Context {
+    /// Signs a request to this context's endpoint.
+    pub fn sign(&self, request: &Request<'_>, now: Timestamp) -> Result<Signature> {
+        self.sign_observed(request, now, &mut Silent)
+    }
+
+    /// Like [`sign`](Self::sign), with a record of each step.
+    pub fn sign_traced(&self, request: &Request<'_>, now: Timestamp) -> (Result<Signature>, Trace) {
+        let mut trace = Trace::new(STEPS);
+        (self.sign_observed(request, now, &mut trace), trace)
+    }
+
+    fn sign_observed(
+        &self,
+        request: &Request<'_>,
+        now: Timestamp,
+        observer: &mut impl Observer,
+    ) -> Result<Signature> {
+        // Their types have validated these two.
+        observer.step("validate_nonce", |notes| notes.only("nonce", REDACTED))?;
+        observer.step("validate_timestamp", |notes| notes.only("timestamp", now))?;
+
+        observer.step("normalize_binding", |notes| {
+            let binding = request.binding()?;
+            notes.add("binding", &binding);
+            check_endpoint(&self.binding, &binding)
+        })?;
+        let (body_hash, statement) = observer.step("hash_body", |notes| {
+            let body = request.body.canonicalize(None, MAX_BODY_BYTES)?;
+            let hash = body.hash()?;
+            let statement = match body.select(&self.scope) {
+                None => body.whole(hash, self.previous)?,
+                Some(_) if !body.has_fields() => return Err(unscopable()),
+                Some(selection) => selection.statement(Gaps::Typed, self.previous)?,
+            };
+            notes.add_hashes(Some(&hash), &statement);
+            Ok((hash, statement))
+        })?;
+        let secret = observer.step("derive_secret", |notes| {
+            notes.add("clientSecret", REDACTED);
+            Ok(self.secret())
+        })?;
+        let proof = observer.step("build_proof", |notes| {
+            notes.add("mode", statement.kind());
+            notes.add("proof", REDACTED);
+            Ok(statement.prove(&secret, now, &self.binding))
+        })?;
+        observer.step("assemble_result", |_| {
+            Ok(Signature {
+                context_id: self.id.clone(),
+                timestamp: now,
+                proof,
+                body_hash,
+                statement,
+            })
+        })
+    }
+}
+
+pub(crate) fn unscopable() -> Error {
+    Error::uncanonical("a scoped proof needs a body that is a JSON object")
+}
+
+/// A proof and the values that travel with it.
+#[derive(Clone, Debug)]
+pub struct Signature {
+    context_id: ContextId,
+    timestamp: Timestamp,
+    proof: Proof,
+    body_hash: BodyHash,
+    statement: Statement,
+}
+
+impl Signature {
+    /// The headers to send. The nonce is not among them.
+    pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> + use<> {
+        [
+            Some((headers::CONTEXT_ID, self.context_id.to_string())),
+            Some((headers::TIMESTAMP, self.timestamp.to_string())),
+            Some((headers::PROOF, self.proof.to_string())),
+            Some((headers::BODY_HASH, self.body_hash.to_string())),
+            self.scope_hash().map(|hash| (headers::SCOPE_HASH, hash.to_string())),
+            self.chain_hash().map(|hash| (headers::CHAIN_HASH, hash.to_string())),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    /// The context that the request will spend.
+    pub fn context_id(&self) -> &ContextId {
+        &self.context_id
+    }
+
+    /// When the request was signed.
+    pub fn timestamp(&self) -> Timestamp {
+        self.timestamp
+    }
+
+    /// The proof.
+    pub fn proof(&self) -> Proof {
+        self.proof
+    }
+
+    /// The kind of proof.
+    pub fn kind(&self) -> ProofKind {
+        self.statement.kind()
+    }
+
+    /// The hash of the whole canonical body, also under a scoped proof.
+    pub fn body_hash(&self) -> BodyHash {
+        self.body_hash
+    }
+
+    /// The hash of the scope, if the proof has one.
+    pub fn scope_hash(&self) -> Option<ScopeHash> {
+        self.statement.scope
+    }
+
+    /// The hash of the previous proof, if the request follows one.
+    pub fn chain_hash(&self) -> Option<ChainHash> {
+        self.statement.chain
+    }
+}

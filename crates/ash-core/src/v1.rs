@@ -1,0 +1,236 @@
+//! ASHv1, the older SDKs' scheme. Use it only while their clients migrate.
+//!
+//! Its proof is a plain hash with no timestamp, and covers no query. Without a nonce, whoever
+//! sees a request can prove a different one.
+//!
+//! ```
+//! use ash_core::{Body, Mode, Request, Verifier, v1};
+//!
+//! let context = v1::Context::new("ctx-1".parse()?, None, &"POST /pay".parse()?, Mode::Balanced)?;
+//! let request = Request::new("POST", "/pay").body(Body::Json(br#"{"amount":5}"#));
+//! let proof = context.sign(&request)?;
+//!
+//! let sent = [("x-ash-context-id", "ctx-1"), ("x-ash-proof", &proof)];
+//! let stage = v1::HeaderNames::default().check_headers(sent, &Verifier::new())?;
+//! stage.check_context(&request, context)?.check_body(Body::Json(br#"{ "amount": 5 }"#))?;
+//! # Ok::<(), ash_core::Error>(())
+//! ```
+
+use std::fmt;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use ring::digest;
+
+use crate::canonical::pairs::Pairs;
+use crate::canonical::{check_size, text};
+use crate::context::check_endpoint;
+use crate::limits::MAX_BODY_BYTES;
+use crate::{
+    Binding, Body, ChainHash, ContextId, Error, ErrorCode, Mode, Nonce, Proof, Request, Result,
+    Verifier, headers, timing_safe_eq,
+};
+
+/// An ASHv1 form in canonical form: `+` is a space, and equal keys keep their order.
+///
+/// ```
+/// assert_eq!(ash_core::v1::canonical_form("b=x+y&a=2&a=1")?, "a=2&a=1&b=x%20y");
+/// # Ok::<(), ash_core::Error>(())
+/// ```
+pub fn canonical_form(input: impl AsRef<[u8]>) -> Result<String> {
+    let form = text::decode(input.as_ref(), MAX_BODY_BYTES)?.replace('+', " ");
+    let mut pairs = Pairs::split(&form)?;
+    pairs.sort_keys();
+    pairs.encode(MAX_BODY_BYTES)
+}
+
+/// Permission to sign one ASHv1 request.
+#[derive(Clone, Debug)]
+pub struct Context {
+    id: ContextId,
+    nonce: Option<Nonce>,
+    endpoint: Binding,
+    mode: Mode,
+}
+
+impl Context {
+    /// A context for the method and path of `endpoint`. Strict mode needs a nonce.
+    pub fn new(
+        id: ContextId,
+        nonce: Option<Nonce>,
+        endpoint: &Binding,
+        mode: Mode,
+    ) -> Result<Self> {
+        mode.refuse_in_strict(nonce.is_none(), "strict mode needs a context with a nonce")?;
+        Ok(Self {
+            id,
+            nonce,
+            endpoint: Binding::new(endpoint.method(), endpoint.path(), "")?,
+            mode,
+        })
+    }
+
+    /// The binding as ASHv1 writes it: `METHOD /path`.
+    pub fn binding(&self) -> String {
+        format!("{} {}", self.endpoint.method(), self.endpoint.path())
+    }
+
+    /// The proof for a request, in unpadded Base64URL.
+    pub fn sign(&self, request: &Request<'_>) -> Result<String> {
+        self.check_endpoint(request)?;
+        Ok(self.prove(&self.binding(), &payload(request.body, None, MAX_BODY_BYTES)?))
+    }
+
+    fn check_endpoint(&self, request: &Request<'_>) -> Result<()> {
+        check_endpoint(&self.endpoint, &request.query("").binding()?)
+    }
+
+    fn prove(&self, binding: &str, payload: &[u8]) -> String {
+        let mut hash = digest::Context::new(&digest::SHA256);
+        let lines = ["ASHv1", self.mode.as_str(), binding, self.id.as_str()];
+        for line in lines.into_iter().chain(self.nonce.as_ref().map(Nonce::expose)) {
+            hash.update(line.as_bytes());
+            hash.update(b"\n");
+        }
+        hash.update(payload);
+        URL_SAFE_NO_PAD.encode(hash.finish())
+    }
+}
+
+fn payload(body: Body<'_>, mode: Option<Mode>, limit: usize) -> Result<Vec<u8>> {
+    match body {
+        Body::Form(form) => {
+            check_size(form.len(), limit)?;
+            let canonical = canonical_form(form)?;
+            check_size(canonical.len(), limit).map(|()| canonical.into_bytes())
+        }
+        Body::Raw([_, ..]) => {
+            Err(Error::new(ErrorCode::UnsupportedContentType, "ASHv1 covers only JSON and forms"))
+        }
+        _ => Ok(body.canonicalize(mode, limit)?.as_bytes().to_vec()),
+    }
+}
+
+/// The names of the two ASHv1 headers.
+#[derive(Clone, Debug)]
+pub struct HeaderNames {
+    context_id: String,
+    proof: String,
+}
+
+impl HeaderNames {
+    /// Names other than `x-ash-context-id` and `x-ash-proof`.
+    pub fn new(context_id: impl Into<String>, proof: impl Into<String>) -> Self {
+        Self { context_id: context_id.into(), proof: proof.into() }
+    }
+
+    /// The first stage of verifying: the header rules. Of `verifier`, only the body limit applies.
+    pub fn check_headers(
+        &self,
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+        verifier: &Verifier,
+    ) -> Result<AwaitingContext> {
+        let [id, proof] = &headers::find(headers, [&self.context_id, &self.proof])?;
+        let (id, proof) = (id.required()?, proof.required()?);
+        Ok(AwaitingContext {
+            context_id: id.parse()?,
+            proof: proof.to_owned(),
+            max_body_bytes: verifier.max_body_bytes,
+        })
+    }
+}
+
+impl Default for HeaderNames {
+    fn default() -> Self {
+        Self::new(headers::CONTEXT_ID, headers::PROOF)
+    }
+}
+
+/// An ASHv1 request with well-formed headers.
+#[must_use = "the request is not verified yet"]
+pub struct AwaitingContext {
+    context_id: ContextId,
+    proof: String,
+    max_body_bytes: usize,
+}
+
+impl AwaitingContext {
+    /// The context to look up.
+    pub fn context_id(&self) -> &ContextId {
+        &self.context_id
+    }
+
+    /// The second stage: the method and path.
+    pub fn check_context(self, request: &Request<'_>, context: Context) -> Result<AwaitingBody> {
+        if self.context_id != context.id {
+            return Err(Error::new(
+                ErrorCode::ContextNotFound,
+                "the request names another context",
+            ));
+        }
+        context.mode.check_path(request.path)?;
+        context.check_endpoint(request)?;
+        let segments: Vec<_> = request.path.split('/').filter(|part| !part.is_empty()).collect();
+        let as_sent = format!("{} /{}", context.endpoint.method(), segments.join("/"));
+        Ok(AwaitingBody { headers: self, context, as_sent })
+    }
+}
+
+impl fmt::Debug for AwaitingContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AwaitingContext")
+            .field("context_id", &self.context_id)
+            .finish_non_exhaustive()
+    }
+}
+
+/// An ASHv1 request to the endpoint that its context was issued for.
+#[derive(Debug)]
+#[must_use = "the request is not verified yet"]
+pub struct AwaitingBody {
+    headers: AwaitingContext,
+    context: Context,
+    /// The binding of a client that makes its own: the older SDKs leave percent escapes alone.
+    as_sent: String,
+}
+
+impl AwaitingBody {
+    /// The last stage: canonicalizes the body and compares the proof.
+    pub fn check_body(self, body: Body<'_>) -> Result<VerifiedProof> {
+        let Self { headers, context, as_sent } = self;
+        let payload = payload(body, Some(context.mode), headers.max_body_bytes)?;
+        let proves =
+            |binding: &str| timing_safe_eq(context.prove(binding, &payload), &headers.proof);
+        let issued = context.binding();
+        if !(proves(&issued) || (as_sent != issued && proves(&as_sent))) {
+            return Err(Proof::mismatch());
+        }
+        let chain_hash = ChainHash::of(&headers.proof)?;
+        Ok(VerifiedProof { context_id: context.id, binding: context.endpoint, chain_hash })
+    }
+}
+
+/// Evidence that a request matches its ASHv1 proof. Only [`AwaitingBody::check_body`] makes one.
+#[derive(Clone, Debug)]
+pub struct VerifiedProof {
+    context_id: ContextId,
+    binding: Binding,
+    chain_hash: ChainHash,
+}
+
+impl VerifiedProof {
+    /// The context to spend.
+    pub fn context_id(&self) -> &ContextId {
+        &self.context_id
+    }
+
+    /// The request's method and path.
+    pub fn binding(&self) -> &Binding {
+        &self.binding
+    }
+
+    /// The hash of the proof, to record when the context is spent.
+    pub fn chain_hash(&self) -> ChainHash {
+        self.chain_hash
+    }
+}

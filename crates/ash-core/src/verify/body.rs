@@ -1,0 +1,172 @@
+//! The last stage: the body's hashes and the proof.
+//!
+//! A request does not say which kind of proof it carries, so where its context has a scope, each
+//! kind that the context allows is tried in turn.
+
+use std::borrow::Borrow;
+
+use super::{AwaitingBody, VerifiedProof};
+use crate::headers::{Headers, Sent};
+use crate::prove::Statement;
+use crate::request::CanonicalBody;
+use crate::scope::{Gaps, Selection};
+use crate::sign::unscopable;
+use crate::trace::{Observer, REDACTED, Silent};
+use crate::{Body, BodyHash, ClientSecret, Context, Error, ErrorCode, Mode, Proof, Result};
+
+impl<C: Borrow<Context>> AwaitingBody<C> {
+    /// The last stage: canonicalizes the body and compares the proof.
+    pub fn check_body(self, body: Body<'_>) -> Result<VerifiedProof> {
+        self.observe_body(body, &mut Silent)
+    }
+
+    pub(super) fn observe_body(
+        self,
+        body: Body<'_>,
+        observer: &mut impl Observer,
+    ) -> Result<VerifiedProof> {
+        let (headers, context) = (&self.headers, self.context.borrow());
+        let mut canonical = None;
+        let slot = &mut canonical;
+        let (evidence, likeliest) = observer.step("hash_body", |notes| {
+            let body = &*slot.insert(body.canonicalize(Some(context.mode), self.max_body_bytes)?);
+            let selection = body.select(&context.scope);
+            let (whole_hash, statement) = match &selection {
+                Some(selection) => (None, selection.statement(Gaps::Typed, context.previous)?),
+                None => body
+                    .hash()
+                    .and_then(|hash| Ok((Some(hash), body.whole(hash, context.previous)?)))?,
+            };
+            notes.add_hashes(whole_hash.as_ref(), &statement);
+            Ok((Evidence { headers, context, body, selection, whole_hash }, statement))
+        })?;
+        observer.step("compare_body_hash", |notes| {
+            if let Sent::Value(hash) = &headers.body_hash {
+                notes.add("sentBodyHash", hash);
+            }
+            evidence.check_hash_headers(&likeliest)
+        })?;
+        let secret = observer.step("derive_secret", |notes| {
+            notes.add("clientSecret", REDACTED);
+            Ok(context.secret())
+        })?;
+        let expected = observer.step("build_proof", |notes| {
+            notes.add("mode", likeliest.kind());
+            notes.add("expectedProof", REDACTED);
+            Ok(likeliest.prove(&secret, headers.timestamp, &context.binding))
+        })?;
+        let (proof, statement) = observer.step("compare_proof", |_| {
+            let Sent::Value(proof) = headers.proof else {
+                return Err(Error::new(
+                    ErrorCode::ProofInvalid,
+                    "x-ash-proof must be 64 lower-case hexadecimal digits",
+                ));
+            };
+            if proof == expected {
+                return evidence.check_selection().map(|()| (proof, likeliest));
+            }
+            evidence.try_other_kinds(&proof, &secret, likeliest).map(|statement| (proof, statement))
+        })?;
+
+        let Self { headers: Headers { context_id, timestamp, .. }, binding, .. } = self;
+        Ok(VerifiedProof { context_id, binding, timestamp, proof, statement })
+    }
+}
+
+struct Evidence<'a> {
+    headers: &'a Headers,
+    context: &'a Context,
+    body: &'a CanonicalBody<'a>,
+    /// Present if the context has a scope.
+    selection: Option<Selection<'a>>,
+    /// Present if it has none. A scoped proof never needs the whole body hashed.
+    whole_hash: Option<BodyHash>,
+}
+
+impl Evidence<'_> {
+    fn check_hash_headers(&self, expected: &Statement) -> Result<()> {
+        if self.headers.scope_hash.contradicts(expected.scope.as_ref()) {
+            return Err(Error::new(
+                ErrorCode::ScopeMismatch,
+                "x-ash-scope-hash is not the hash of this route's scope; sign the context's scope",
+            ));
+        }
+        if self.headers.chain_hash.contradicts(expected.chain.as_ref()) {
+            return Err(Error::new(
+                ErrorCode::ChainBroken,
+                "x-ash-chain-hash is not the hash of the proof that the context was issued to follow",
+            ));
+        }
+        self.whole_hash.map_or(Ok(()), |hash| self.check_body_hash_header(hash, expected))
+    }
+
+    /// The two hashes differ only for an empty body in a chain, where clients send either.
+    fn check_body_hash_header(&self, hash: BodyHash, signed: &Statement) -> Result<()> {
+        let sent = &self.headers.body_hash;
+        if sent.contradicts(Some(&hash)) && sent.contradicts(Some(&signed.body)) {
+            return Err(Error::new(
+                ErrorCode::ProofInvalid,
+                "the body does not match x-ash-body-hash: it was changed after signing, \
+                 or canonicalized differently",
+            ));
+        }
+        Ok(())
+    }
+
+    /// The rules that hold under a scoped proof.
+    fn check_selection(&self) -> Result<()> {
+        match &self.selection {
+            Some(_) if !self.body.has_fields() => Err(unscopable()),
+            Some(selection) if self.context.mode == Mode::Strict => selection.require_all(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Accepts another proof that the context allows, or finds the most telling refusal.
+    fn try_other_kinds(
+        &self,
+        proof: &Proof,
+        secret: &ClientSecret,
+        likeliest: Statement,
+    ) -> Result<Statement> {
+        let Self { headers, context, body, .. } = self;
+        let proves = |statement: &Statement| {
+            statement.prove(secret, headers.timestamp, &context.binding) == *proof
+        };
+        let must_be_scoped = context.scope_required || headers.scope_hash.is_present();
+
+        let mut null_filled = likeliest;
+        if let Some(selection) = &self.selection {
+            null_filled = selection.statement(Gaps::Null, context.previous)?;
+            if proves(&null_filled) {
+                return self.check_selection().map(|()| null_filled);
+            }
+        }
+        let hash = self.whole_hash.map_or_else(|| body.hash(), Ok)?;
+        let whole = body.whole(hash, context.previous)?;
+        if self.selection.is_some() && proves(&whole) {
+            if must_be_scoped {
+                return Err(Error::new(
+                    ErrorCode::ScopeMismatch,
+                    "the proof covers the whole body where a scoped one is required; \
+                     sign the context's scope",
+                ));
+            }
+            return self.check_body_hash_header(hash, &whole).map(|()| whole);
+        }
+
+        let unchained = [likeliest, null_filled, body.whole(hash, None)?];
+        if context.previous.is_some()
+            && unchained.iter().any(|statement| proves(&Statement { chain: None, ..*statement }))
+        {
+            return Err(Error::new(
+                ErrorCode::ChainBroken,
+                "the context continues a chain, but the proof leaves out the previous proof",
+            ));
+        }
+        if must_be_scoped {
+            self.check_selection()?;
+        }
+        Err(Proof::mismatch())
+    }
+}

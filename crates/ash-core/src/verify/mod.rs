@@ -1,0 +1,246 @@
+//! The server's side, in nine steps and three stages: headers, context, body.
+
+mod body;
+
+use std::borrow::Borrow;
+use std::time::Duration;
+
+use crate::context::check_endpoint;
+use crate::headers::Headers;
+use crate::limits::{DEFAULT_CLOCK_SKEW, DEFAULT_MAX_AGE, MAX_BODY_BYTES};
+use crate::prove::Statement;
+use crate::trace::{Observer, REDACTED, Silent, Trace};
+use crate::{
+    Binding, Context, ContextId, Error, ErrorCode, Proof, ProofKind, Request, Result, Timestamp,
+};
+
+const STEPS: usize = 9;
+
+/// Checks requests against their contexts.
+///
+/// [`verify`](Self::verify) does it in one call. A server that has to fetch the context and read
+/// the body goes through the same checks in stages, and so refuses before it does either:
+///
+/// ```
+/// use ash_core::{Body, Context, Request, Timestamp, Verifier};
+///
+/// # let context = Context::generate("GET /me".parse()?)?;
+/// # let request = Request::new("GET", "/me");
+/// # let headers = context.sign(&request, Timestamp::now())?.headers();
+/// # let look_up = |_: &ash_core::ContextId| context;
+/// let stage = Verifier::new().check_headers(headers, Timestamp::now())?;
+/// let context = look_up(stage.context_id());
+/// let stage = stage.check_context(&request, context)?;
+/// let verified = stage.check_body(Body::Empty)?;
+/// assert_eq!(verified.binding().path(), "/me");
+/// # Ok::<(), ash_core::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Verifier {
+    max_age: Duration,
+    clock_skew: Duration,
+    pub(crate) max_body_bytes: usize,
+}
+
+impl Verifier {
+    /// A verifier with the specification's [limits](crate::limits).
+    pub const fn new() -> Self {
+        Self {
+            max_age: DEFAULT_MAX_AGE,
+            clock_skew: DEFAULT_CLOCK_SKEW,
+            max_body_bytes: MAX_BODY_BYTES,
+        }
+    }
+
+    /// Sets how old a timestamp may be.
+    #[must_use]
+    pub const fn max_age(self, max_age: Duration) -> Self {
+        Self { max_age, ..self }
+    }
+
+    /// Sets how far in the future a timestamp may be.
+    #[must_use]
+    pub const fn clock_skew(self, clock_skew: Duration) -> Self {
+        Self { clock_skew, ..self }
+    }
+
+    /// Lowers the limit on a body and its canonical form. It stays at most [`MAX_BODY_BYTES`].
+    #[must_use]
+    pub fn max_body_bytes(self, bytes: usize) -> Self {
+        Self { max_body_bytes: bytes.min(MAX_BODY_BYTES), ..self }
+    }
+
+    /// Checks the headers, the timestamp, the endpoint, the body and the proof.
+    ///
+    /// The caller must then spend the context, atomically, to stop a replay.
+    pub fn verify(
+        &self,
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+        request: &Request<'_>,
+        context: &Context,
+        now: Timestamp,
+    ) -> Result<VerifiedProof> {
+        self.check_headers(headers, now)?.check_context(request, context)?.check_body(request.body)
+    }
+
+    /// Like [`verify`](Self::verify), with a record of each step.
+    pub fn verify_traced(
+        &self,
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+        request: &Request<'_>,
+        context: &Context,
+        now: Timestamp,
+    ) -> (Result<VerifiedProof>, Trace) {
+        let mut trace = Trace::new(STEPS);
+        let verdict = self
+            .observe_headers(headers, now, &mut trace)
+            .and_then(|stage| stage.observe_context(request, context, &mut trace))
+            .and_then(|stage| stage.observe_body(request.body, &mut trace));
+        (verdict, trace)
+    }
+
+    /// The first stage: the header rules and freshness.
+    pub fn check_headers(
+        &self,
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+        now: Timestamp,
+    ) -> Result<AwaitingContext> {
+        self.observe_headers(headers, now, &mut Silent)
+    }
+
+    fn observe_headers(
+        &self,
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+        now: Timestamp,
+        observer: &mut impl Observer,
+    ) -> Result<AwaitingContext> {
+        let headers = observer.step("extract_headers", |notes| {
+            Headers::extract(headers).inspect(|headers| notes.add("contextId", &headers.context_id))
+        })?;
+        observer.step("validate_timestamp", |notes| {
+            notes.add("timestamp", headers.timestamp);
+            notes.add("now", now);
+            headers.timestamp.check_fresh(now, self.max_age, self.clock_skew)
+        })?;
+        Ok(AwaitingContext { headers, max_body_bytes: self.max_body_bytes })
+    }
+}
+
+impl Default for Verifier {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// A request whose headers are well-formed and fresh.
+#[derive(Debug)]
+#[must_use = "the request is not verified yet"]
+pub struct AwaitingContext {
+    headers: Headers,
+    max_body_bytes: usize,
+}
+
+impl AwaitingContext {
+    /// The context to look up.
+    pub fn context_id(&self) -> &ContextId {
+        &self.headers.context_id
+    }
+
+    /// The second stage: the nonce header and the endpoint. The request's body is not looked at.
+    pub fn check_context<C: Borrow<Context>>(
+        self,
+        request: &Request<'_>,
+        context: C,
+    ) -> Result<AwaitingBody<C>> {
+        self.observe_context(request, context, &mut Silent)
+    }
+
+    fn observe_context<C: Borrow<Context>>(
+        self,
+        request: &Request<'_>,
+        context: C,
+        observer: &mut impl Observer,
+    ) -> Result<AwaitingBody<C>> {
+        let Self { headers, max_body_bytes } = self;
+        let issued = context.borrow();
+        observer.step("validate_nonce", |notes| {
+            notes.add("nonce", REDACTED);
+            if headers.context_id != issued.id {
+                return Err(Error::new(
+                    ErrorCode::ContextNotFound,
+                    "the request names another context",
+                ));
+            }
+            issued.mode.refuse_in_strict(
+                headers.nonce.is_present(),
+                "strict mode refuses x-ash-nonce, since whoever sees the nonce can sign",
+            )?;
+            if headers.nonce.contradicts(Some(&issued.nonce)) {
+                return Err(Error::new(
+                    ErrorCode::ProofInvalid,
+                    "x-ash-nonce is not the context's nonce",
+                ));
+            }
+            Ok(())
+        })?;
+        let binding = observer.step("normalize_binding", |notes| {
+            let binding = request.binding()?;
+            notes.add("binding", &binding);
+            request.check_spelling(issued.mode)?;
+            check_endpoint(&issued.binding, &binding).map(|()| binding)
+        })?;
+        Ok(AwaitingBody { headers, binding, context, max_body_bytes })
+    }
+}
+
+/// A fresh request to the endpoint that its context was issued for.
+#[derive(Debug)]
+#[must_use = "the request is not verified yet"]
+pub struct AwaitingBody<C = Context> {
+    headers: Headers,
+    binding: Binding,
+    context: C,
+    max_body_bytes: usize,
+}
+
+/// Evidence that a request matches its proof. Only a [`Verifier`] makes one.
+#[derive(Clone, Debug)]
+pub struct VerifiedProof {
+    context_id: ContextId,
+    binding: Binding,
+    timestamp: Timestamp,
+    proof: Proof,
+    statement: Statement,
+}
+
+impl VerifiedProof {
+    /// The context to spend.
+    pub fn context_id(&self) -> &ContextId {
+        &self.context_id
+    }
+
+    /// The request's endpoint.
+    pub fn binding(&self) -> &Binding {
+        &self.binding
+    }
+
+    /// When the request was signed.
+    pub fn timestamp(&self) -> Timestamp {
+        self.timestamp
+    }
+
+    /// The proof that was sent.
+    pub fn proof(&self) -> Proof {
+        self.proof
+    }
+
+    /// The kind of proof.
+    pub fn kind(&self) -> ProofKind {
+        self.statement.kind()
+    }
+
+    /// Whether the proof covers the whole body, and not just the fields of a scope.
+    pub fn covers_whole_body(&self) -> bool {
+        self.statement.scope.is_none()
+    }
+}
