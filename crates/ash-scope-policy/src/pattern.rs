@@ -1,0 +1,131 @@
+//! The syntax of a route pattern.
+
+use std::fmt;
+use std::str::FromStr;
+
+use ash_core::Binding;
+
+use crate::PolicyError;
+
+/// Routes, written as `METHOD /path`.
+///
+/// - The method `*` is any method. `GET` also stands for `HEAD`, as it does in routers.
+/// - `:name` or `{name}` is one segment, which is captured.
+/// - `*` is one segment or, when last, the rest of the path, even if that is empty.
+///
+/// A pattern is matched against the normalized path of a [`Binding`].
+///
+/// ```
+/// let pattern: ash_scope_policy::Pattern = "* /files/café/*".parse()?;
+/// assert!(pattern.matches(&"GET /files/cafe%CC%81/a/b".parse()?));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    text: String,
+    pub(crate) method: String,
+    pub(crate) segments: Vec<Segment>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Segment {
+    Exact(String),
+    Parameter(String),
+    Wildcard,
+    Rest,
+}
+
+impl Pattern {
+    /// Whether a request to this endpoint is among the pattern's routes.
+    pub fn matches(&self, binding: &Binding) -> bool {
+        let mut path = segments(binding.path());
+        methods(binding.method()).any(|method| method == self.method)
+            && self.segments.iter().all(|segment| match segment {
+                Segment::Exact(exact) => path.next() == Some(exact),
+                Segment::Parameter(_) | Segment::Wildcard => path.next().is_some(),
+                Segment::Rest => true,
+            })
+            && (self.segments.last() == Some(&Segment::Rest) || path.next().is_none())
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let (method, path) = text.trim().split_once(' ').ok_or("write it as METHOD /path")?;
+        if method != "*" && !method.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-') {
+            return Err("the method must be a word or *".into());
+        }
+        let path = path.trim_start();
+        if !path.starts_with('/') {
+            return Err("the path must start with /".into());
+        }
+
+        let mut parsed = Vec::new();
+        for text in segments(path) {
+            let segment = Segment::parse(text)?;
+            if matches!(segment, Segment::Parameter(_)) && parsed.contains(&segment) {
+                return Err(format!("the parameter {text} occurs twice"));
+            }
+            parsed.push(segment);
+        }
+        if let Some(last @ Segment::Wildcard) = parsed.last_mut() {
+            *last = Segment::Rest;
+        }
+        Ok(Self { text: text.to_owned(), method: method.to_ascii_uppercase(), segments: parsed })
+    }
+}
+
+impl Segment {
+    fn parse(text: &str) -> Result<Self, String> {
+        if text == "*" {
+            return Ok(Self::Wildcard);
+        }
+        if let Some(name) =
+            text.strip_prefix(':').or_else(|| text.strip_prefix('{')?.strip_suffix('}'))
+        {
+            if name.is_empty() || !name.chars().all(|c| c.is_alphanumeric() || c == '_') {
+                return Err(
+                    "a parameter's name is letters, digits and _; the rest of a path is *".into()
+                );
+            }
+            return Ok(Self::Parameter(name.to_owned()));
+        }
+        if text.contains(['*', '{', '}']) {
+            return Err("a parameter or * must be a whole segment".into());
+        }
+        if text.contains(['?', '#']) || text.contains(char::is_whitespace) {
+            return Err("it has a query, a fragment or white space".into());
+        }
+        // Set between two others, a segment that normalizing would remove or split shows itself.
+        let binding = Binding::new("GET", &format!("/a/{text}/b"), "");
+        let binding = binding.map_err(|error| error.message().to_owned())?;
+        match segments(binding.path()).collect::<Vec<_>>()[..] {
+            ["a", normal, "b"] if !text.to_ascii_uppercase().contains("%2F") => {
+                Ok(Self::Exact(normal.to_owned()))
+            }
+            _ => Err("it has a dot segment or an encoded slash".into()),
+        }
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = PolicyError;
+
+    fn from_str(text: &str) -> Result<Self, PolicyError> {
+        Self::parse(text)
+            .map_err(|reason| PolicyError::Malformed { pattern: text.to_owned(), reason })
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
+    path.split('/').filter(|segment| !segment.is_empty())
+}
+
+/// The methods whose patterns apply to a request, best first.
+pub(crate) fn methods(method: &str) -> impl Iterator<Item = &str> {
+    [Some(method), (method == "HEAD").then_some("GET"), Some("*")].into_iter().flatten()
+}

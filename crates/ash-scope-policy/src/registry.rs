@@ -1,0 +1,74 @@
+//! The set of policies, and the one that applies to a request.
+
+use ash_core::Binding;
+use serde::Deserialize;
+
+use crate::pattern::{Segment, segments};
+use crate::tree::Node;
+use crate::{Policy, PolicyError};
+
+/// Policies by route. A look-up walks the path, however many policies there are.
+///
+/// Of several patterns that match, an exact one beats one with parameters, which beats one with
+/// a wildcard. Within a kind, the first segment that differs decides in the same order, and then
+/// a named method beats `*`.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(try_from = "Vec<Policy>")]
+pub struct Registry {
+    root: Node,
+}
+
+impl Registry {
+    /// A registry with no policies.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a policy, unless one for the same routes is there.
+    pub fn with(mut self, policy: Policy) -> Result<Self, PolicyError> {
+        self.root.insert(policy)?;
+        Ok(self)
+    }
+
+    /// The policy for an endpoint.
+    pub fn find<'r, 'b>(&'r self, binding: &'b Binding) -> Option<Match<'r, 'b>> {
+        let path = binding.path();
+        self.root.find(binding.method(), segments(path)).map(|policy| Match { policy, path })
+    }
+}
+
+impl TryFrom<Vec<Policy>> for Registry {
+    type Error = PolicyError;
+
+    fn try_from(policies: Vec<Policy>) -> Result<Self, PolicyError> {
+        policies.into_iter().try_fold(Self::new(), Self::with)
+    }
+}
+
+/// A policy, and the path that it was found for.
+#[derive(Clone, Copy, Debug)]
+pub struct Match<'r, 'b> {
+    policy: &'r Policy,
+    path: &'b str,
+}
+
+impl<'r, 'b> Match<'r, 'b> {
+    /// The policy.
+    pub fn policy(&self) -> &'r Policy {
+        self.policy
+    }
+
+    /// The names of the pattern's parameters with their segments, which are still percent-encoded.
+    pub fn params(&self) -> impl Iterator<Item = (&'r str, &'b str)> + use<'r, 'b> {
+        let pairs = self.policy.pattern().segments.iter().zip(segments(self.path));
+        pairs.filter_map(|(segment, value)| match segment {
+            Segment::Parameter(name) => Some((name.as_str(), value)),
+            _ => None,
+        })
+    }
+
+    /// The segment that one parameter captured.
+    pub fn param(&self, name: &str) -> Option<&'b str> {
+        self.params().find(|(known, _)| *known == name).map(|(_, value)| value)
+    }
+}

@@ -1,0 +1,78 @@
+//! What can go wrong in using a store, and in setting one up.
+
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why an operation did not succeed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// A record with this id is there already.
+    #[error("a context with this id exists")]
+    AlreadyExists,
+    /// The store is at its capacity.
+    #[error("the store is full")]
+    Full,
+    /// There is no such record, or none that is safe to spend.
+    #[error("the context is not in the store")]
+    NotFound,
+    /// The record has expired.
+    #[error("the context has expired")]
+    Expired,
+    /// The record was spent before.
+    #[error("the context was already spent")]
+    AlreadySpent,
+    /// The record is unknown, unspent or continued by another.
+    #[error("the context cannot be continued")]
+    NotLinkable,
+    /// There was no answer within the time limit. The operation may still take effect.
+    #[error("the store did not answer in time")]
+    TimedOut,
+    /// The backend failed. The text is for logs, not for clients.
+    #[error("the store failed: {0}")]
+    Backend(Cause),
+}
+
+impl StoreError {
+    /// A failure of the backend. Its text is logged, so it must not hold a nonce.
+    pub fn backend(cause: impl Into<Cause>) -> Self {
+        Self::Backend(cause.into())
+    }
+}
+
+/// Why a store could not be set up. It never shows a URL, which may hold a password.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConnectError {
+    /// The URL is malformed.
+    #[error("invalid store URL: {0}")]
+    Url(&'static str),
+    /// The URL needs a cargo feature that is off.
+    #[error("this store URL needs the `{0}` feature of ash-store")]
+    FeatureOff(&'static str),
+    /// `rediss://` was asked for before a rustls provider was chosen.
+    #[error(
+        "Redis over TLS needs a rustls crypto provider; call `CryptoProvider::install_default` first"
+    )]
+    NoCryptoProvider,
+    /// Redis does not let the failover fence read the replication id.
+    #[error(
+        "Redis refused INFO, which the failover fence needs; allow it (+info), or accept replays \
+         after a failover with `dangerously_disable_failover_fence` (a builder method, or \
+         `=true` in the URL's query)"
+    )]
+    InfoDenied,
+    /// The table name is not a plain identifier.
+    #[error(
+        "a table name must be 1 to 40 lower-case letters, digits or _, and not start with a digit"
+    )]
+    TableName,
+    /// A later release has changed the tables.
+    #[error("the tables have schema version {0}, which needs a newer ash-store")]
+    NewerSchema(u64),
+    /// The table belongs to something else.
+    #[error("the table exists with other columns; drop it or choose another table name")]
+    ForeignTable,
+    /// The server could not be reached or used.
+    #[error("could not set up the store: {0}")]
+    Unavailable(#[from] StoreError),
+}

@@ -1,0 +1,191 @@
+//! The Redis store: one script call for each operation, on one key.
+
+mod connection;
+mod format;
+mod url;
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use ash_core::{ChainHash, ContextId};
+use async_trait::async_trait;
+use deadpool_redis::redis::{Script, ScriptInvocation};
+
+use crate::time::millis;
+use crate::{ConnectError, Count, DEFAULT_TIMEOUT, Record, Store, StoreError, UnixMillis};
+pub use connection::RedisPool;
+use connection::SharedConnection;
+pub(crate) use url::open;
+
+macro_rules! script {
+    ($($file:literal),*) => {
+        LazyLock::new(|| Script::new(concat!($(include_str!(concat!("scripts/", $file))),*)))
+    };
+}
+
+static PROBE: LazyLock<Script> = script!("fence.lua", "probe.lua");
+static INSERT: LazyLock<Script> = script!("fence.lua", "insert.lua");
+static GET: LazyLock<Script> = script!("get.lua");
+static SPEND: LazyLock<Script> = script!("fence.lua", "spend.lua");
+static LINK: LazyLock<Script> = script!("fence.lua", "link.lua");
+static COUNT: LazyLock<Script> = script!("count.lua");
+
+/// Keeps contexts in Redis 6 or later: a single server, Sentinel or Cluster.
+///
+/// A restart or failover can bring back a record from before it was spent. So each record names
+/// the primary that it was written on, and no other will spend it: the *failover fence*.
+///
+/// ```no_run
+/// use ash_store::{RedisStore, deadpool_redis};
+///
+/// # async fn run(pool: deadpool_redis::Pool) -> Result<(), ash_store::ConnectError> {
+/// let store = RedisStore::builder(pool).key_prefix("shop:ash:").connect().await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct RedisStore(Arc<Inner>);
+
+struct Inner {
+    connection: SharedConnection,
+    key_prefix: String,
+    fenced: bool,
+    instance: ContextId,
+    attempts: AtomicU64,
+}
+
+/// The settings of a [`RedisStore`].
+#[derive(Debug)]
+#[must_use]
+pub struct RedisStoreBuilder {
+    pool: RedisPool,
+    key_prefix: String,
+    fenced: bool,
+    timeout: Duration,
+}
+
+impl RedisStore {
+    /// Connects with the default settings.
+    pub async fn connect(pool: impl Into<RedisPool>) -> Result<Self, ConnectError> {
+        Self::builder(pool).connect().await
+    }
+
+    /// Starts from a deadpool-redis pool of any of the three kinds. The store takes one
+    /// connection out of it for all of its work, and another whenever that one fails.
+    pub fn builder(pool: impl Into<RedisPool>) -> RedisStoreBuilder {
+        let key_prefix = "ash:ctx:".to_owned();
+        RedisStoreBuilder { pool: pool.into(), key_prefix, fenced: true, timeout: DEFAULT_TIMEOUT }
+    }
+
+    /// A call whose first argument says whether the fence is on.
+    fn call<'a>(&self, script: &'a Script, name: &str) -> ScriptInvocation<'a> {
+        let mut call = script.key([&self.0.key_prefix, name].concat());
+        call.arg(u8::from(self.0.fenced));
+        call
+    }
+
+    /// A call may be sent again after a lost answer. This name lets it recognize its own work.
+    fn attempt(&self) -> String {
+        format!("{}.{}", self.0.instance, self.0.attempts.fetch_add(1, Relaxed))
+    }
+
+    async fn decide(&self, call: &ScriptInvocation<'_>) -> Result<(), StoreError> {
+        match self.0.connection.invoke::<String>(call).await?.as_str() {
+            "ok" => Ok(()),
+            "exists" => Err(StoreError::AlreadyExists),
+            "unknown" => Err(StoreError::NotFound),
+            "expired" => Err(StoreError::Expired),
+            "spent" => Err(StoreError::AlreadySpent),
+            "unlinkable" => Err(StoreError::NotLinkable),
+            _ => Err(StoreError::backend("a Redis script gave an unknown answer")),
+        }
+    }
+}
+
+impl RedisStoreBuilder {
+    /// Sets what each key starts with. The default, `ash:ctx:`, is also the Node SDK's.
+    pub fn key_prefix(self, prefix: impl Into<String>) -> Self {
+        Self { key_prefix: prefix.into(), ..self }
+    }
+
+    /// Sets how long an operation may take, connecting included. The default is 2 seconds.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// For a Redis that denies `INFO`. A request can then be replayed after a restart or failover.
+    pub fn dangerously_disable_failover_fence(self) -> Self {
+        Self { fenced: false, ..self }
+    }
+
+    /// Checks that Redis answers and allows the fence.
+    pub async fn connect(self) -> Result<RedisStore, ConnectError> {
+        let store = RedisStore(Arc::new(Inner {
+            connection: SharedConnection::new(self.pool, self.timeout),
+            key_prefix: self.key_prefix,
+            fenced: self.fenced,
+            instance: ContextId::generate().map_err(StoreError::backend)?,
+            attempts: AtomicU64::new(0),
+        }));
+        match store.0.connection.invoke(&store.call(&PROBE, "probe")).await? {
+            true => Ok(store),
+            false => Err(ConnectError::InfoDenied),
+        }
+    }
+}
+
+#[async_trait]
+impl Store for RedisStore {
+    async fn insert(&self, record: Record) -> Result<(), StoreError> {
+        let keep = record.keep_until().since(record.issued_at);
+        let mut call = self.call(&INSERT, record.id.as_str());
+        call.arg(format::encode(&record, &self.attempt())?).arg(millis(keep).max(1));
+        self.decide(&call).await
+    }
+
+    async fn get(&self, id: &ContextId) -> Result<Option<Record>, StoreError> {
+        let json: Option<Vec<u8>> = self.0.connection.invoke(&self.call(&GET, id.as_str())).await?;
+        json.map(|json| format::decode(id, &json)).transpose()
+    }
+
+    async fn spend(
+        &self,
+        id: &ContextId,
+        proof: ChainHash,
+        now: UnixMillis,
+    ) -> Result<(), StoreError> {
+        let mut call = self.call(&SPEND, id.as_str());
+        self.decide(call.arg(now.0).arg(proof.to_string()).arg(self.attempt())).await
+    }
+
+    async fn link(&self, id: &ContextId, next: &ContextId) -> Result<(), StoreError> {
+        self.decide(self.call(&LINK, id.as_str()).arg(next.as_str())).await
+    }
+
+    async fn count(
+        &self,
+        key: &str,
+        window: Duration,
+        now: UnixMillis,
+    ) -> Result<Count, StoreError> {
+        // No context id has a colon, so no context has this key.
+        let mut call = self.call(&COUNT, &format!("count:{key}"));
+        call.arg(now.0).arg((now + window).0).arg(millis(window).max(1));
+        let (hits, resets_at) = self.0.connection.invoke(&call).await?;
+        Ok(Count::new(hits, UnixMillis(resets_at)))
+    }
+
+    async fn clean_up(&self, _now: UnixMillis) -> Result<u64, StoreError> {
+        Ok(0)
+    }
+}
+
+impl fmt::Debug for RedisStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisStore")
+            .field("key_prefix", &self.0.key_prefix)
+            .field("fenced", &self.0.fenced)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,10 @@
+-- ARGV: fence, the record as a JSON object, milliseconds to keep it.
+local json = ARGV[2]
+if fenced then
+  json = '{"replid":"' .. replid() .. '",' .. string.sub(json, 2)
+end
+if redis.call('SET', KEYS[1], json, 'NX', 'PX', ARGV[3]) then
+  return 'ok'
+end
+-- The record names its attempt, so only a repeat of this call finds the same text.
+return redis.call('GET', KEYS[1]) == json and 'ok' or 'exists'

@@ -1,0 +1,105 @@
+//! The contract of every store.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ash_core::{ChainHash, ContextId};
+use async_trait::async_trait;
+
+use crate::{Record, StoreError, UnixMillis};
+
+/// Keeps contexts, and lets each be spent once by all who share the store.
+///
+/// Ids and keys compare byte for byte. Time is an argument; a store needs no clock of its own.
+/// `ash_conformance::store_contract` tests an implementation.
+#[async_trait]
+pub trait Store: Debug + Send + Sync + 'static {
+    /// Keeps a new, unspent record until [`Record::keep_until`] or later. Never overwrites:
+    /// a known id is [`StoreError::AlreadyExists`].
+    async fn insert(&self, record: Record) -> Result<(), StoreError>;
+
+    /// The record, also if it is spent or expired.
+    async fn get(&self, id: &ContextId) -> Result<Option<Record>, StoreError>;
+
+    /// Atomically marks the record as spent by the proof with this hash. Of any number of calls,
+    /// at most one succeeds. The others fail as [`Record::check_spendable`] does, or with
+    /// [`StoreError::NotFound`].
+    async fn spend(
+        &self,
+        id: &ContextId,
+        proof: ChainHash,
+        now: UnixMillis,
+    ) -> Result<(), StoreError>;
+
+    /// Atomically makes `next` the one continuation of a spent record. Repeating the call with the
+    /// same `next` succeeds. Anything else is [`StoreError::NotLinkable`].
+    async fn link(&self, id: &ContextId, next: &ContextId) -> Result<(), StoreError>;
+
+    /// Adds one to a counter, which starts again once `window` has passed since its first hit.
+    /// A key is at most 255 bytes of printable ASCII.
+    async fn count(
+        &self,
+        key: &str,
+        window: Duration,
+        now: UnixMillis,
+    ) -> Result<Count, StoreError>;
+
+    /// Removes a bounded batch of records and counters that are no longer needed, and tells how
+    /// many. Call it until that is zero. A store whose entries expire unaided has nothing to do.
+    async fn clean_up(&self, now: UnixMillis) -> Result<u64, StoreError>;
+}
+
+/// A counter after a hit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Count {
+    /// The hits in this window, the latest included.
+    pub hits: u64,
+    /// When the window ends.
+    pub resets_at: UnixMillis,
+}
+
+impl Count {
+    /// The result of [`Store::count`].
+    pub fn new(hits: u64, resets_at: UnixMillis) -> Self {
+        Self { hits, resets_at }
+    }
+}
+
+#[async_trait]
+impl<S: Store + ?Sized> Store for Arc<S> {
+    async fn insert(&self, record: Record) -> Result<(), StoreError> {
+        S::insert(self, record).await
+    }
+
+    async fn get(&self, id: &ContextId) -> Result<Option<Record>, StoreError> {
+        S::get(self, id).await
+    }
+
+    async fn spend(
+        &self,
+        id: &ContextId,
+        proof: ChainHash,
+        now: UnixMillis,
+    ) -> Result<(), StoreError> {
+        S::spend(self, id, proof, now).await
+    }
+
+    async fn link(&self, id: &ContextId, next: &ContextId) -> Result<(), StoreError> {
+        S::link(self, id, next).await
+    }
+
+    async fn count(
+        &self,
+        key: &str,
+        window: Duration,
+        now: UnixMillis,
+    ) -> Result<Count, StoreError> {
+        S::count(self, key, window, now).await
+    }
+
+    async fn clean_up(&self, now: UnixMillis) -> Result<u64, StoreError> {
+        S::clean_up(self, now).await
+    }
+}
