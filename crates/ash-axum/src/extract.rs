@@ -1,0 +1,103 @@
+//! The two extractors.
+
+use std::convert::Infallible;
+use std::ops::Deref;
+
+use ash_server::Facts;
+use ash_server::adapter::{Adapter, Outcome};
+use axum::extract::{FromRef, FromRequest, FromRequestParts, OptionalFromRequestParts, Request};
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+
+use crate::Ash;
+use crate::adapter::{discard, join, split};
+
+/// The [`Facts`] about a request that the [layer](Ash::layer) has verified.
+///
+/// Without the layer it answers 500. As an `Option`, it is `None` for a request that the layer
+/// skipped or only reported.
+///
+/// ```
+/// use ash_axum::VerifiedRequest;
+///
+/// async fn pay(request: VerifiedRequest, body: String) -> String {
+///     format!("{} signed {body}", request.context_id())
+/// }
+/// # let _: axum::routing::MethodRouter = axum::routing::post(pay);
+/// ```
+#[derive(Clone, Debug)]
+pub struct VerifiedRequest(Facts);
+
+impl Deref for VerifiedRequest {
+    type Target = Facts;
+
+    fn deref(&self) -> &Facts {
+        &self.0
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for VerifiedRequest {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Response> {
+        Outcome::<Ash>::require_facts(parts).map(Self)
+    }
+}
+
+impl<S: Sync> OptionalFromRequestParts<S> for VerifiedRequest {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Option<Self>, Infallible> {
+        Ok(Ash::outcome(parts).and_then(|outcome| outcome.facts().cloned()).map(Self))
+    }
+}
+
+/// Verifies the request, then runs another extractor on its body.
+///
+/// It needs no layer, only an [`Ash`] in the router's state. Behind that `Ash`'s layer it uses the
+/// layer's verdict, so the context is spent once.
+///
+/// ```
+/// use ash_axum::{Ash, MemoryStore, Verified};
+/// use axum::{Json, Router, routing::post};
+///
+/// async fn pay(Verified { body: Json(amount), facts, .. }: Verified<Json<u64>>) -> String {
+///     format!("{} paid {amount}", facts.context_id())
+/// }
+///
+/// let ash = Ash::new(MemoryStore::new());
+/// let app: Router = Router::new().route("/pay", post(pay)).merge(ash.context_route()).with_state(ash);
+/// ```
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Verified<E> {
+    /// What the inner extractor made of the body.
+    pub body: E,
+    /// What was proven.
+    pub facts: Facts,
+}
+
+impl<S, E> FromRequest<S> for Verified<E>
+where
+    S: Send + Sync,
+    Ash: FromRef<S>,
+    E: FromRequest<S>,
+{
+    type Rejection = Response;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Response> {
+        let (parts, mut body) = split(request);
+        match Ash::from_ref(state).require(&parts, &mut body).await {
+            Ok((facts, outcome)) => {
+                match E::from_request(join(parts, body, outcome), state).await {
+                    Ok(body) => Ok(Self { body, facts }),
+                    Err(rejection) => Err(rejection.into_response()),
+                }
+            }
+            Err(response) => {
+                discard(&parts, body);
+                Err(response)
+            }
+        }
+    }
+}

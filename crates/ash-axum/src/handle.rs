@@ -1,0 +1,112 @@
+//! What the application holds.
+
+use std::ops::Deref;
+
+use ash_server::prelude::*;
+use axum::Router;
+use axum::extract::Request;
+use axum::routing::post;
+
+use crate::AshLayer;
+use crate::adapter::{discard, split};
+
+/// Issues contexts and verifies requests. Clones are cheap and share the store.
+///
+/// To issue from a handler of your own, call [`Server::issue`] on it:
+///
+/// ```
+/// use ash_axum::{Ash, Draft};
+/// use axum::{Json, extract::State, http::header, response::{IntoResponse, Response}};
+///
+/// async fn start_payment(State(ash): State<Ash>) -> Response {
+///     let issued = async { ash.issue(Draft::new("POST", "/pay")?.metadata("cart 42")?).await };
+///     match issued.await {
+///         Ok(context) => ([(header::CACHE_CONTROL, "no-store")], Json(context)).into_response(),
+///         Err(refusal) => ash.refusal_response(refusal),
+///     }
+/// }
+/// # let _: axum::routing::MethodRouter<Ash> = axum::routing::post(start_payment);
+/// ```
+#[derive(Clone, Debug)]
+pub struct Ash(pub(crate) Server<Self>);
+
+impl Ash {
+    /// The default settings on this store.
+    pub fn new(store: impl Store) -> Self {
+        Self(Server::new(store))
+    }
+
+    /// Other settings. Hooks get the request's [`Parts`](axum::http::request::Parts).
+    ///
+    /// ```
+    /// use ash_axum::{Ash, MemoryStore, Mode};
+    ///
+    /// #[derive(Clone)]
+    /// struct Account(String);
+    ///
+    /// let ash = Ash::builder(MemoryStore::new())
+    ///     .mode(Mode::Strict)
+    ///     .user(|request| Some(request.extensions.get::<Account>()?.0.clone()))
+    ///     .bind_user("* /api/*")
+    ///     .read_env()
+    ///     .build()?;
+    /// # Ok::<(), ash_axum::ConfigError>(())
+    /// ```
+    pub fn builder(store: impl Store) -> Builder<Self> {
+        Builder::new(store)
+    }
+
+    /// The layer that verifies requests and spends their contexts.
+    pub fn layer(&self) -> AshLayer {
+        AshLayer(self.clone())
+    }
+
+    /// A router with `POST /ash/context`, to merge into the application's.
+    ///
+    /// Its rate limit needs the client's address, so serve the application with
+    /// `into_make_service_with_connect_info::<SocketAddr>()`.
+    pub fn context_route<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
+        let server = self.0.clone();
+        let issue = |request: Request| async move {
+            let (parts, mut body) = split(request);
+            let response = server.answer_context_request(&parts, &mut body).await;
+            discard(&parts, body);
+            response
+        };
+        Router::new().route(self.0.mount_context_route(), post(issue))
+    }
+
+    /// A request that this server accepts, for testing a handler.
+    ///
+    /// ```
+    /// use ash_axum::{Ash, Body, Draft, MemoryStore};
+    /// use axum::{Router, routing::post};
+    /// use tower::ServiceExt;
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let ash = Ash::new(MemoryStore::new());
+    /// let app = Router::new().route("/pay", post(|| async { "paid" })).layer(ash.layer());
+    ///
+    /// let request = ash.signed_request(Draft::new("POST", "/pay")?, Body::Json(b"{}")).await?;
+    /// assert_eq!(app.oneshot(request).await?.status(), 200);
+    /// # Ok(()) }
+    /// ```
+    #[cfg(feature = "test-util")]
+    pub async fn signed_request(&self, draft: Draft, body: Body<'_>) -> Result<Request, Refusal> {
+        let head = self.0.sign_for_test(draft, body).await?;
+        let request = Request::builder().method(head.method.as_str()).uri(head.uri);
+        (head.headers.into_iter())
+            .fold(request, |request, (name, value)| request.header(name, value))
+            .extension(axum::extract::ConnectInfo(head.peer))
+            .body(body.as_bytes().to_vec().into())
+            .map_err(|error| Refusal::new(ErrorCode::Validation, error.to_string()))
+    }
+}
+
+impl Deref for Ash {
+    type Target = Server<Self>;
+
+    fn deref(&self) -> &Server<Self> {
+        &self.0
+    }
+}

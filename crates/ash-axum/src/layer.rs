@@ -1,0 +1,67 @@
+//! The tower layer and its service.
+
+use std::task::{Context, Poll};
+
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+use futures_util::future::BoxFuture;
+use tower::{Layer, Service};
+
+use crate::Ash;
+use crate::adapter::{discard, join, split};
+
+/// Verifies each request and spends its context before the handler runs. From [`Ash::layer`].
+///
+/// Put CORS and authentication outside of it, and anything that changes the request inside.
+#[derive(Clone, Debug)]
+pub struct AshLayer(pub(crate) Ash);
+
+impl<S> Layer<S> for AshLayer {
+    type Service = AshService<S>;
+
+    fn layer(&self, inner: S) -> AshService<S> {
+        AshService { ash: self.0.clone(), inner }
+    }
+}
+
+/// A service behind an [`AshLayer`].
+#[derive(Clone, Debug)]
+pub struct AshService<S> {
+    ash: Ash,
+    inner: S,
+}
+
+impl<S> Service<Request> for AshService<S>
+where
+    S: Service<Request, Response: IntoResponse, Future: Send> + Clone + Send + 'static,
+{
+    type Response = Response;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Response, S::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        // Only the instance that was polled is known to be ready.
+        let unpolled = self.clone();
+        let Self { ash, mut inner } = std::mem::replace(self, unpolled);
+        Box::pin(async move {
+            let (parts, body) = request.into_parts();
+            let must_guard = ash.must_guard(&parts);
+            let mut request = Request::from_parts(parts, body);
+            if must_guard {
+                let (parts, mut body) = split(request);
+                match ash.guard(&parts, &mut body).await {
+                    Ok(outcome) => request = join(parts, body, outcome),
+                    Err(response) => {
+                        discard(&parts, body);
+                        return Ok(response);
+                    }
+                }
+            }
+            inner.call(request).await.map(IntoResponse::into_response)
+        })
+    }
+}

@@ -1,0 +1,66 @@
+//! What a handler may rely on.
+
+use std::sync::Arc;
+
+use ash_core::{Binding, ContextId, Mode, ProofKind, Scope, Timestamp};
+use serde::de::DeserializeOwned;
+
+/// The facts about a request whose proof matched and whose context is now spent.
+///
+/// Only verification makes one. Clones are cheap.
+#[derive(Clone, Debug)]
+pub struct Facts(pub(crate) Arc<Fields>);
+
+#[derive(Debug)]
+pub(crate) struct Fields {
+    pub(crate) context_id: ContextId,
+    pub(crate) binding: Binding,
+    pub(crate) mode: Mode,
+    pub(crate) signed: Option<(ProofKind, Timestamp)>,
+    pub(crate) scope: Scope,
+    pub(crate) previous: Option<ContextId>,
+    pub(crate) metadata: Option<String>,
+}
+
+impl Facts {
+    /// The context that the request spent.
+    pub fn context_id(&self) -> &ContextId {
+        &self.0.context_id
+    }
+
+    /// The endpoint that the proof covers.
+    pub fn binding(&self) -> &Binding {
+        &self.0.binding
+    }
+
+    /// The context's mode.
+    pub fn mode(&self) -> Mode {
+        self.0.mode
+    }
+
+    /// The kind of proof. `None` for ASHv1.
+    pub fn kind(&self) -> Option<ProofKind> {
+        self.0.signed.map(|(kind, _)| kind)
+    }
+
+    /// When the request was signed. `None` for ASHv1.
+    pub fn timestamp(&self) -> Option<Timestamp> {
+        self.0.signed.map(|(_, timestamp)| timestamp)
+    }
+
+    /// The only fields that the proof covers. Empty if it covers the whole body.
+    pub fn scope(&self) -> &Scope {
+        &self.0.scope
+    }
+
+    /// The context of the request that this one continues.
+    pub fn previous_context_id(&self) -> Option<&ContextId> {
+        self.0.previous.as_ref()
+    }
+
+    /// What was given to [`Draft::metadata`](crate::Draft::metadata). With nothing given this
+    /// reads `null`, so ask for an `Option` if the context may have none.
+    pub fn metadata<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
+        serde_json::from_str(self.0.metadata.as_deref().unwrap_or("null"))
+    }
+}

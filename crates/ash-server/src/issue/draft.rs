@@ -1,0 +1,119 @@
+//! A context before it is issued.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ash_core::{Binding, ContextId, ErrorCode, Mode};
+use serde::Serialize;
+
+use crate::Refusal;
+
+const MAX_METADATA_BYTES: usize = 64 * 1024;
+
+/// The context to issue. What is not set here comes from the server's settings.
+///
+/// ```
+/// use ash_core::Mode;
+/// use std::time::Duration;
+///
+/// let draft = ash_server::Draft::new("POST", "/api/pay?invoice=7")?
+///     .lifetime(Duration::from_secs(30))
+///     .mode(Mode::Strict)
+///     .metadata(&serde_json::json!({ "cart": 42 }))?;
+/// assert_eq!(draft.binding().query(), "invoice=7");
+/// # Ok::<(), ash_server::Refusal>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Draft {
+    pub(crate) binding: Binding,
+    pub(crate) lifetime: Option<Duration>,
+    pub(crate) mode: Option<Mode>,
+    pub(crate) metadata: Option<String>,
+    pub(crate) user: Option<String>,
+    pub(crate) address: Option<IpAddr>,
+    pub(crate) previous: Option<ContextId>,
+    pub(crate) v1: bool,
+    pub(crate) with_nonce: bool,
+}
+
+impl Draft {
+    /// A context for a method and a path, which may carry its query. The path is the one that the
+    /// client will request, with any [public prefix](crate::Builder::public_prefix).
+    pub fn new(method: &str, path_and_query: &str) -> Result<Self, Refusal> {
+        Ok(Binding::from_url(method, path_and_query)?.into())
+    }
+
+    /// The endpoint that the context is for.
+    pub fn binding(&self) -> &Binding {
+        &self.binding
+    }
+
+    /// Sets how long the context can be used, up to 30 days.
+    pub fn lifetime(self, lifetime: Duration) -> Self {
+        Self { lifetime: Some(lifetime), ..self }
+    }
+
+    /// Sets which ambiguous spellings are refused.
+    pub fn mode(self, mode: Mode) -> Self {
+        Self { mode: Some(mode), ..self }
+    }
+
+    /// Attaches up to 64 KiB of JSON, which the handler gets from [`Facts::metadata`] and the
+    /// client never sees.
+    ///
+    /// [`Facts::metadata`]: crate::Facts::metadata
+    pub fn metadata(self, value: &(impl Serialize + ?Sized)) -> Result<Self, Refusal> {
+        let json =
+            serde_json::to_string(value).ok().filter(|json| json.len() <= MAX_METADATA_BYTES);
+        let json = json.ok_or_else(|| {
+            Refusal::new(ErrorCode::Internal, "a context's metadata must be JSON of at most 64 KiB")
+        })?;
+        Ok(Self { metadata: Some(json), ..self })
+    }
+
+    /// Records the user, for chains and for routes under [`bind_user`](crate::Builder::bind_user).
+    /// The context route does this itself.
+    pub fn user(self, user: impl Into<String>) -> Self {
+        Self { user: Some(user.into()), ..self }
+    }
+
+    /// Records the client's address, for routes under
+    /// [`bind_address`](crate::Builder::bind_address). The context route does this itself.
+    pub fn address(self, address: IpAddr) -> Self {
+        Self { address: Some(address.to_canonical()), ..self }
+    }
+
+    /// Chains the context to the request that spent `previous`.
+    pub fn after(self, previous: ContextId) -> Self {
+        Self { previous: Some(previous), ..self }
+    }
+
+    /// Makes it an ASHv1 context. The server must [allow](crate::Builder::allow_weak_v1) that.
+    #[cfg(feature = "v1")]
+    pub fn v1(self) -> Self {
+        Self { v1: true, with_nonce: true, ..self }
+    }
+
+    /// Makes it an ASHv1 context that has no secret at all. Strict mode refuses this.
+    #[cfg(feature = "v1")]
+    pub fn v1_without_nonce(self) -> Self {
+        Self { v1: true, with_nonce: false, ..self }
+    }
+}
+
+impl From<Binding> for Draft {
+    fn from(binding: Binding) -> Self {
+        Self {
+            binding,
+            lifetime: None,
+            mode: None,
+            metadata: None,
+            user: None,
+            address: None,
+            previous: None,
+            v1: false,
+            with_nonce: true,
+        }
+    }
+}

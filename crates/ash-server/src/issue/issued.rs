@@ -1,0 +1,54 @@
+//! A context as its client gets it.
+
+use ash_core::{ChainHash, ContextId, Mode, Nonce, Scope};
+use ash_store::UnixMillis;
+use serde::ser::{Serialize, SerializeMap, Serializer};
+
+/// A context that is ready for its client.
+///
+/// It serializes as `{"contextId", "nonce", "binding", "expiresAt", "mode", "scope"}`. That holds
+/// the nonce, so send it with `Cache-Control: no-store` and keep it out of logs.
+#[derive(Clone, Debug)]
+pub struct Issued {
+    pub(crate) id: ContextId,
+    pub(crate) nonce: Option<Nonce>,
+    /// In the notation of the context's scheme.
+    pub(crate) binding: String,
+    pub(crate) expires_at: UnixMillis,
+    pub(crate) mode: Mode,
+    pub(crate) scope: Scope,
+    #[cfg_attr(
+        not(feature = "test-util"),
+        expect(dead_code, reason = "only the test helper signs")
+    )]
+    pub(crate) previous: Option<ChainHash>,
+}
+
+impl Issued {
+    /// The context's id.
+    pub fn context_id(&self) -> &ContextId {
+        &self.id
+    }
+
+    /// When it expires.
+    pub fn expires_at(&self) -> UnixMillis {
+        self.expires_at
+    }
+}
+
+impl Serialize for Issued {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("contextId", self.id.as_str())?;
+        if let Some(nonce) = &self.nonce {
+            map.serialize_entry("nonce", nonce.expose())?;
+        }
+        map.serialize_entry("binding", &self.binding)?;
+        map.serialize_entry("expiresAt", &self.expires_at.0)?;
+        map.serialize_entry("mode", self.mode.as_str())?;
+        if !self.scope.is_empty() {
+            map.serialize_entry("scope", &self.scope.fields().collect::<Vec<_>>())?;
+        }
+        map.end()
+    }
+}

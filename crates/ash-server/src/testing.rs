@@ -1,0 +1,59 @@
+//! Signed requests for an application's own tests.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use ash_core::{Body, Context, ErrorCode, Request};
+
+use crate::adapter::Adapter;
+use crate::{Draft, Refusal, Server};
+
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+/// All of a signed request but its body, for an adapter's test helper to translate.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct SignedHead {
+    /// The method.
+    pub method: String,
+    /// The path and query, as the application sees them.
+    pub uri: String,
+    /// The ASH headers and the content type.
+    pub headers: Vec<(&'static str, String)>,
+    /// The address that the request is to come from.
+    pub peer: SocketAddr,
+}
+
+impl<A: Adapter> Server<A> {
+    /// For adapters: issues a context and signs a request with it, as a client would.
+    pub async fn sign_for_test(
+        &self,
+        mut draft: Draft,
+        body: Body<'_>,
+    ) -> Result<SignedHead, Refusal> {
+        let peer = SocketAddr::new(*draft.address.get_or_insert(LOOPBACK), 0);
+        let (binding, is_v1) = (draft.binding.clone(), draft.v1);
+        let issued = self.issue(draft).await?;
+        let nonce = issued.nonce.filter(|_| !is_v1);
+        let nonce = nonce
+            .ok_or_else(|| Refusal::new(ErrorCode::Internal, "the test helper has no ASHv1"))?;
+
+        let mut context = Context::new(issued.id, nonce, binding.clone());
+        if matches!(body, Body::Empty | Body::Json(_)) {
+            context = context.scope(issued.scope);
+        }
+        if let Some(previous) = issued.previous {
+            context = context.after(previous);
+        }
+        let request =
+            Request::new(binding.method(), binding.path()).query(binding.query()).body(body);
+        let mut headers: Vec<_> = context.sign(&request, self.now().into())?.headers().collect();
+        headers.extend(body.content_type().map(|value| ("content-type", value.to_owned())));
+
+        let path = self.0.settings.routes.local_path(&binding).unwrap_or(binding.path());
+        let uri = match binding.query() {
+            "" => path.to_owned(),
+            query => format!("{path}?{query}"),
+        };
+        Ok(SignedHead { method: binding.method().to_owned(), uri, headers, peer })
+    }
+}

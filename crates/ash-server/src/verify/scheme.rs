@@ -1,0 +1,131 @@
+//! Takes a request through ash-core's stages, in the scheme that its context was issued for.
+
+#[cfg(feature = "v1")]
+use ash_core::v1;
+use ash_core::{
+    Body, ChainHash, Context, ContextId, Error, ErrorCode, Mode, ProofKind, Request, Timestamp,
+};
+use ash_scope_policy::Policy;
+use ash_store::Record;
+
+use crate::adapter::Adapter;
+use crate::config::Settings;
+use crate::details::Details;
+
+/// A request with well-formed headers.
+pub(super) enum Claim {
+    Current(ash_core::AwaitingContext),
+    /// With the error that the request gets if its context turns out not to be an ASHv1 one.
+    #[cfg(feature = "v1")]
+    V1(v1::AwaitingContext, Error),
+}
+
+pub(super) enum AwaitingBody {
+    Current(ash_core::AwaitingBody),
+    #[cfg(feature = "v1")]
+    V1(v1::AwaitingBody),
+}
+
+pub(super) struct Proven {
+    pub(super) context_id: ContextId,
+    pub(super) hash: ChainHash,
+    pub(super) signed: Option<(ProofKind, Timestamp)>,
+    pub(super) is_scoped: bool,
+}
+
+impl Claim {
+    pub(super) fn read<A: Adapter>(
+        request: &A::Request,
+        settings: &Settings,
+        now: Timestamp,
+    ) -> Result<Self, Error> {
+        let current = settings.verifier.check_headers(A::headers(request), now);
+        #[cfg(feature = "v1")]
+        if let (Err(error), Some(names)) = (&current, &settings.v1)
+            && error.code() == ErrorCode::ProofMissing
+        {
+            match names.check_headers(A::headers(request), &settings.verifier) {
+                Err(unsigned) if unsigned.code() == ErrorCode::ProofMissing => {}
+                stage => return Ok(Self::V1(stage?, error.clone())),
+            }
+        }
+        current.map(Self::Current)
+    }
+
+    pub(super) fn context_id(&self) -> &ContextId {
+        match self {
+            Self::Current(stage) => stage.context_id(),
+            #[cfg(feature = "v1")]
+            Self::V1(stage, _) => stage.context_id(),
+        }
+    }
+
+    /// The record chooses the scheme, so a client cannot downgrade.
+    pub(super) fn check_context(
+        self,
+        request: &Request<'_>,
+        record: Record,
+        mode: Mode,
+        details: &Details,
+        policy: Option<&Policy>,
+    ) -> Result<AwaitingBody, Error> {
+        match (self, details.v1) {
+            (Self::Current(stage), false) => {
+                let context = context(record, details, policy)?.mode(mode);
+                stage.check_context(request, context).map(AwaitingBody::Current)
+            }
+            (Self::Current(_), true) => Err(Error::new(
+                ErrorCode::ModeViolation,
+                "the context was issued for ASHv1, whose requests have no x-ash-ts",
+            )),
+            #[cfg(feature = "v1")]
+            (Self::V1(_, error), false) => Err(error),
+            #[cfg(feature = "v1")]
+            (Self::V1(_, _), true) if policy.is_some_and(Policy::is_required) => Err(Error::new(
+                ErrorCode::ScopeMismatch,
+                "this route requires a scoped proof, which ASHv1 does not have",
+            )),
+            #[cfg(feature = "v1")]
+            (Self::V1(stage, _), true) => {
+                let context = v1::Context::new(record.id, record.nonce, &record.binding, mode)?;
+                stage.check_context(request, context).map(AwaitingBody::V1)
+            }
+        }
+    }
+}
+
+fn context(record: Record, details: &Details, policy: Option<&Policy>) -> Result<Context, Error> {
+    let nonce = record
+        .nonce
+        .ok_or_else(|| Error::new(ErrorCode::Internal, "the stored context has no nonce"))?;
+    let context = Context::new(record.id, nonce, record.binding);
+    let context = match policy {
+        Some(policy) if policy.is_required() => context.required_scope(policy.scope().clone()),
+        Some(policy) => context.scope(policy.scope().clone()),
+        None => context,
+    };
+    Ok(match &details.previous {
+        Some(previous) => context.after(previous.hash.parse()?),
+        None => context,
+    })
+}
+
+impl AwaitingBody {
+    pub(super) fn check_body(self, body: Body<'_>) -> Result<Proven, Error> {
+        match self {
+            Self::Current(stage) => stage.check_body(body).map(|verified| Proven {
+                context_id: verified.context_id().clone(),
+                hash: verified.proof().chain_hash(),
+                signed: Some((verified.kind(), verified.timestamp())),
+                is_scoped: !verified.covers_whole_body(),
+            }),
+            #[cfg(feature = "v1")]
+            Self::V1(stage) => stage.check_body(body).map(|verified| Proven {
+                context_id: verified.context_id().clone(),
+                hash: verified.chain_hash(),
+                signed: None,
+                is_scoped: false,
+            }),
+        }
+    }
+}
