@@ -1,0 +1,115 @@
+//! The demo's five requests.
+
+use ash_client::IssuedContext;
+use ash_core::{Timestamp, canonical};
+use reqwest::header::{CONTENT_TYPE, HeaderMap};
+use serde_json::{Value, json};
+
+use crate::commands::request::failure;
+use crate::output::{Exit, Failure, Report};
+
+const ORDERS: &str = "/api/orders";
+
+pub(super) async fn run(url: &str, order: &[u8], canonical: &str) -> Result<Report, Failure> {
+    let http = reqwest::Client::builder().no_proxy().build().map_err(http_failure)?;
+    let api = Api { http, url };
+    let now = Timestamp::now();
+    let signed = api.sign(order, now).await?;
+    let fresh = api.sign(order, now).await?;
+    let stale = api.sign(order, Timestamp::from_secs(now.as_secs().saturating_sub(600))?).await?;
+    let altered = alter(canonical);
+
+    let steps = [
+        ("accepted", "A signed order", 200, ORDERS, order, &signed),
+        ("replayed", "The same request again", 452, ORDERS, order, &signed),
+        ("altered", "An order changed after signing", 460, ORDERS, altered.as_bytes(), &fresh),
+        ("redirected", "An order sent to /api/refunds", 461, "/api/refunds", order, &fresh),
+        ("stale", "An order signed ten minutes ago", 482, ORDERS, order, &stale),
+    ];
+    let mut text = format!("A protected API is running at {url}.\n\n");
+    let (mut outcomes, mut wrong) = (Vec::new(), 0);
+    for (name, what, expected, path, body, headers) in steps {
+        let (status, answer) = api.send(path, body, headers).await?;
+        text += &format!("{name:<11} {status}  {what}\n{:17}{answer}\n", "");
+        if status != expected {
+            text += &format!("{:17}WRONG: this should have been {expected}\n", "");
+            wrong += 1;
+        }
+        outcomes.push(
+            json!({ "name": name, "expected": expected, "status": status, "answer": answer }),
+        );
+    }
+
+    text += &match wrong {
+        0 => "\nAll five outcomes are right.\n".to_owned(),
+        _ => format!("\n{wrong} of five outcomes are wrong.\n"),
+    };
+    let report = Report::new(text, json!({ "ok": wrong == 0, "outcomes": outcomes }));
+    Ok(if wrong == 0 { report } else { report.exit(Exit::Refused) })
+}
+
+/// The document with its first digit changed or, if that will not do, another document.
+fn alter(document: &str) -> String {
+    let digit = document.chars().find(char::is_ascii_digit).unwrap_or('0');
+    let changed = document.replacen(digit, if digit == '9' { "1" } else { "9" }, 1);
+    match canonical::json(&changed) {
+        Ok(again) if again != document && again.len() == document.len() => changed,
+        _ => (document != "true").to_string(),
+    }
+}
+
+struct Api<'a> {
+    http: reqwest::Client,
+    url: &'a str,
+}
+
+impl Api<'_> {
+    /// Fetches a context for an order, and gives the order's headers.
+    async fn sign(&self, order: &[u8], at: Timestamp) -> Result<HeaderMap, Failure> {
+        let asked = json!({ "method": "POST", "path": ORDERS }).to_string();
+        let response =
+            self.post("/ash/context", asked.as_bytes()).send().await.map_err(http_failure)?;
+        let issued = response
+            .error_for_status()
+            .map_err(http_failure)?
+            .bytes()
+            .await
+            .map_err(http_failure)?;
+        let context: IssuedContext =
+            serde_json::from_slice(&issued).map_err(|error| Failure::internal(&error))?;
+        let request = self.post(ORDERS, order).build().map_err(http_failure)?;
+        Ok(context.headers(&request, at).map_err(failure)?.0)
+    }
+
+    /// Gives the status, and the handler's answer or the refusal.
+    async fn send(
+        &self,
+        path: &str,
+        body: &[u8],
+        headers: &HeaderMap,
+    ) -> Result<(u16, String), Failure> {
+        let response =
+            self.post(path, body).headers(headers.clone()).send().await.map_err(http_failure)?;
+        let (status, text) =
+            (response.status().as_u16(), response.text().await.map_err(http_failure)?);
+        let refusal = serde_json::from_str(&text).ok().and_then(|refusal: Value| {
+            Some(format!(
+                "{}: {}",
+                refusal.get("error")?.as_str()?,
+                refusal.get("message")?.as_str()?
+            ))
+        });
+        Ok((status, refusal.unwrap_or(text)))
+    }
+
+    fn post(&self, path: &str, json: &[u8]) -> reqwest::RequestBuilder {
+        self.http
+            .post([self.url, path].concat())
+            .header(CONTENT_TYPE, "application/json")
+            .body(json.to_vec())
+    }
+}
+
+fn http_failure(error: reqwest::Error) -> Failure {
+    Failure::internal(&error)
+}

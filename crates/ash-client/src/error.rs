@@ -1,0 +1,47 @@
+//! Why a call failed.
+
+use crate::{ErrorCode, Refusal};
+
+/// A call that did not reach its handler, or whose answer was lost.
+///
+/// An error status from the handler itself is not one of these: it comes back as a response.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The server refused the request, or its context.
+    #[error("the server refused: {0}")]
+    Refused(Refusal),
+    /// The context route answered with neither a context nor an ASH refusal.
+    #[error(
+        "the context route answered {status} without a context; check its URL and the credentials"
+    )]
+    #[non_exhaustive]
+    NoContext {
+        /// The status of its response.
+        status: reqwest::StatusCode,
+    },
+    /// The request cannot be signed as it is. It was not sent.
+    #[error("cannot sign the request: {0}")]
+    Unsignable(#[from] ash_core::Error),
+    /// The HTTP exchange failed. The handler may have run.
+    #[error(transparent)]
+    Http(#[from] reqwest::Error),
+    /// Other middleware failed.
+    #[cfg(feature = "middleware")]
+    #[error(transparent)]
+    Middleware(reqwest_middleware::Error),
+}
+
+impl Error {
+    /// The code of a refusal by the server.
+    pub fn code(&self) -> Option<ErrorCode> {
+        match self {
+            Self::Refused(refusal) => Some(refusal.code()),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn unsignable(message: &'static str) -> Self {
+        ash_core::Error::new(ErrorCode::Validation, message).into()
+    }
+}
