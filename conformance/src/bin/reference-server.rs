@@ -1,0 +1,83 @@
+//! A protected API for testing clients in any language, on either adapter and any store.
+
+use std::error::Error;
+use std::net::TcpListener;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use ash_conformance::reference;
+use ash_server::adapter::Adapter;
+use ash_server::prelude::{Mode, V1HeaderNames};
+use clap::{Parser, ValueEnum};
+
+/// A protected API for testing ASH clients. It also reads the ASH_* variables.
+#[derive(Parser)]
+struct Options {
+    /// The adapter to run on
+    #[arg(long, default_value = "axum")]
+    framework: Framework,
+    /// memory, or a Redis or SQL URL
+    #[arg(long, default_value = "memory")]
+    store: String,
+    /// The address to listen on
+    #[arg(long, default_value = "127.0.0.1:0")]
+    listen: String,
+    /// minimal, balanced or strict
+    #[arg(long, default_value_t)]
+    mode: Mode,
+    /// A context's lifetime
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    ttl: u64,
+    /// Issue ASHv1 contexts
+    #[arg(long)]
+    v1: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Framework {
+    Axum,
+    Actix,
+}
+
+async fn start<A: Adapter>(options: &Options) -> Result<(A, TcpListener), Box<dyn Error>> {
+    let mut builder = reference::builder(ash_store::connect(&options.store).await?)
+        .mode(options.mode)
+        .lifetime(Duration::from_secs(options.ttl))
+        .read_env();
+    if options.v1 {
+        builder =
+            builder.allow_weak_v1(V1HeaderNames::default()).on_issue(|_, draft| Ok(draft.v1()));
+    }
+    let ash = builder.build()?;
+    let listener = TcpListener::bind(&options.listen)
+        .map_err(|error| format!("cannot listen on {}: {error}", options.listen))?;
+    println!("listening on http://{}", listener.local_addr()?);
+    Ok((ash, listener))
+}
+
+async fn run(options: &Options) -> Result<(), Box<dyn Error>> {
+    match options.framework {
+        Framework::Axum => {
+            let (ash, listener) = start(options).await?;
+            Ok(reference::axum::serve(reference::axum::routes(&ash), listener).await?)
+        }
+        Framework::Actix => {
+            let (ash, listener) = start(options).await?;
+            Ok(reference::actix::serve(ash, listener).await?)
+        }
+    }
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let options = Options::parse();
+    ash_conformance::harness::install_tls();
+    // Only the server's own failures: a caller that never reads this pipe must not fill it.
+    let errors = tracing_subscriber::filter::LevelFilter::ERROR;
+    tracing_subscriber::fmt().with_max_level(errors).with_writer(std::io::stderr).init();
+    if let Err(error) = run(&options).await {
+        eprintln!("error: {error}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,35 @@
+//! Real servers on free loopback ports, and a client that sends exactly what it is told.
+
+mod process;
+mod redis;
+mod sql;
+mod wire;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use process::{Process, ReferenceServer, free_port};
+pub use redis::{Cluster, Redis, Sentinel};
+pub use sql::{MariaDb, Postgres};
+pub use wire::{Answer, Api, Call, Connection};
+
+/// Lets reqwest and Redis make TLS clients, whichever features the build has merged.
+pub fn install_tls() {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is built already")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// The repository's top folder.
+pub fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+/// Waits up to a minute for something to come about.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}

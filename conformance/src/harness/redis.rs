@@ -1,0 +1,147 @@
+//! Redis in its three topologies.
+
+use std::process::{Command, Stdio};
+
+use ash_store::deadpool_redis::redis::{self, FromRedisValue, RedisResult};
+use tempfile::TempDir;
+
+use super::{Process, free_port, wait_until};
+
+/// One `redis-server`.
+#[derive(Debug)]
+pub struct Redis {
+    /// The process.
+    pub process: Process,
+    /// Its port.
+    pub port: u16,
+    args: &'static [&'static str],
+    dir: TempDir,
+}
+
+impl Redis {
+    /// Starts a server that saves only when told to, with these further lines of configuration.
+    pub fn start(config: &str) -> Self {
+        Self::start_with(&format!("save \"\"\nrepl-diskless-sync-delay 0\n{config}"), &[])
+    }
+
+    fn start_with(config: &str, args: &'static [&'static str]) -> Self {
+        let (dir, port) = (TempDir::new().unwrap(), free_port());
+        let config = format!("bind 127.0.0.1\nport {port}\ndir {:?}\n{config}\n", dir.path());
+        std::fs::write(dir.path().join("redis.conf"), config).unwrap();
+        let redis = Self { process: Self::spawn(&dir, args), port, args, dir };
+        redis.wait();
+        redis
+    }
+
+    fn spawn(dir: &TempDir, args: &[&str]) -> Process {
+        let config = dir.path().join("redis.conf");
+        Process::spawn(Command::new("redis-server").arg(config).args(args).stdout(Stdio::null()))
+    }
+
+    fn wait(&self) {
+        let is_up = |reply: RedisResult<String>| {
+            reply.map_or_else(|error| error.code() == Some("NOAUTH"), |_| true)
+        };
+        wait_until("Redis answers", || is_up(self.try_command(&["PING"])));
+    }
+
+    /// Kills the server and starts it again from its last snapshot.
+    pub fn crash_and_restart(&mut self) {
+        self.process.stop("KILL");
+        self.process = Self::spawn(&self.dir, self.args);
+        self.wait();
+    }
+
+    /// Its URL.
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// Runs a command on a new connection.
+    #[track_caller]
+    pub fn command<T: FromRedisValue>(&self, words: &[&str]) -> T {
+        self.try_command(words).unwrap_or_else(|error| panic!("{words:?}: {error}"))
+    }
+
+    fn try_command<T: FromRedisValue>(&self, words: &[&str]) -> RedisResult<T> {
+        redis::cmd(words[0])
+            .arg(&words[1..])
+            .query(&mut redis::Client::open(self.url())?.get_connection()?)
+    }
+}
+
+/// A primary, its replica and three sentinels that watch them as `ash`.
+#[derive(Debug)]
+pub struct Sentinel {
+    /// The first primary.
+    pub primary: Redis,
+    /// The server that takes over.
+    pub replica: Redis,
+    sentinels: Vec<Redis>,
+}
+
+impl Sentinel {
+    /// Starts them, and waits until a failover could succeed.
+    pub fn start() -> Self {
+        let primary = Redis::start("");
+        let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", primary.port));
+        wait_until("the replica is in step", || {
+            replica.command::<String>(&["INFO", "replication"]).contains("master_link_status:up")
+        });
+        let config = format!(
+            "sentinel monitor ash 127.0.0.1 {} 2\n\
+             sentinel down-after-milliseconds ash 1500\nsentinel failover-timeout ash 3000",
+            primary.port
+        );
+        let sentinels: Vec<_> =
+            (0..3).map(|_| Redis::start_with(&config, &["--sentinel"])).collect();
+        wait_until("the sentinels know each other", || {
+            let is_ready = |info: String| info.contains("slaves=1,sentinels=3");
+            sentinels.iter().all(|sentinel| is_ready(sentinel.command(&["INFO", "sentinel"])))
+        });
+        Self { primary, replica, sentinels }
+    }
+
+    /// Its URL.
+    pub fn url(&self) -> String {
+        format!("redis+sentinel://{}/ash", hosts(&self.sentinels))
+    }
+}
+
+/// Three primaries that share the slots.
+#[derive(Debug)]
+pub struct Cluster {
+    /// The servers, in the order of their slots.
+    pub nodes: Vec<Redis>,
+}
+
+impl Cluster {
+    /// Starts them, and waits until they agree.
+    pub fn start() -> Self {
+        let bus_ports = [free_port(), free_port(), free_port()];
+        let nodes =
+            bus_ports.map(|bus| Redis::start(&format!("cluster-enabled yes\ncluster-port {bus}")));
+        let first = (nodes[0].port.to_string(), bus_ports[0].to_string());
+        let slots = [["1", "0", "5460"], ["2", "5461", "10922"], ["3", "10923", "16383"]];
+        for (node, [epoch, from, to]) in nodes.iter().zip(slots) {
+            node.command::<()>(&["CLUSTER", "SET-CONFIG-EPOCH", epoch]);
+            node.command::<()>(&["CLUSTER", "ADDSLOTSRANGE", from, to]);
+            node.command::<()>(&["CLUSTER", "MEET", "127.0.0.1", &first.0, &first.1]);
+        }
+        wait_until("the cluster is up", || {
+            nodes.iter().all(|node| {
+                node.command::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok")
+            })
+        });
+        Self { nodes: nodes.into() }
+    }
+
+    /// Its URL.
+    pub fn url(&self) -> String {
+        format!("redis+cluster://{}", hosts(&self.nodes))
+    }
+}
+
+fn hosts(servers: &[Redis]) -> String {
+    servers.iter().map(|server| format!("127.0.0.1:{}", server.port)).collect::<Vec<_>>().join(",")
+}

@@ -1,0 +1,28 @@
+//! The reference server on actix-web.
+
+use std::io;
+use std::net::TcpListener;
+
+use actix_web::{App, HttpServer, web};
+use ash_actix::Ash;
+use ash_core::limits::MAX_BODY_BYTES;
+
+/// The routes.
+pub fn routes(ash: &Ash, config: &mut web::ServiceConfig) {
+    let echo = |body: web::Bytes| async { body };
+    let api = web::scope("/api")
+        .wrap(ash.middleware())
+        .service(web::resource(["/echo", "/echo/{rest:.*}"]).to(echo))
+        .service(web::resource(["/orders", "/checkout", "/me"]).post(echo));
+    config
+        .app_data(web::PayloadConfig::new(MAX_BODY_BYTES))
+        .service(ash.context_route())
+        .service(api)
+        .service(web::resource("/open/echo").to(echo));
+}
+
+/// Serves the routes until the process is told to stop.
+pub async fn serve(ash: Ash, listener: TcpListener) -> io::Result<()> {
+    let app = move || App::new().configure(|config| routes(&ash, config));
+    HttpServer::new(app).tcp_nodelay(true).disable_signals().listen(listener)?.run().await
+}

@@ -1,0 +1,40 @@
+//! The reference server on axum.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use ash_axum::Ash;
+use ash_core::limits::MAX_BODY_BYTES;
+use axum::Router;
+use axum::body::Bytes;
+use axum::extract::DefaultBodyLimit;
+use axum::routing::{any, post};
+use axum::serve::ListenerExt;
+
+/// The routes.
+pub fn routes(ash: &Ash) -> Router {
+    let echo = |body: Bytes| async { body };
+    let api = Router::new()
+        .route("/echo", any(echo))
+        .route("/echo/", any(echo))
+        .route("/echo/{*rest}", any(echo))
+        .route("/orders", post(echo))
+        .route("/checkout", post(echo))
+        .route("/me", post(echo))
+        // As in actix's scope, a request that matches no route is verified before it gets its 404.
+        .fallback(|| async { axum::http::StatusCode::NOT_FOUND })
+        .layer(ash.layer());
+    Router::new()
+        .merge(ash.context_route())
+        .nest("/api", api)
+        .route("/open/echo", any(echo))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+}
+
+/// Serves an application until the runtime stops.
+pub async fn serve(app: Router, listener: TcpListener) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::TcpListener::from_std(listener)?
+        .tap_io(|socket| drop(socket.set_nodelay(true)));
+    axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await
+}

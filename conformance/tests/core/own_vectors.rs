@@ -1,0 +1,108 @@
+//! The files in `vectors/`, and the `vectors` binary.
+
+use std::process::Command;
+
+use ash_core::{
+    Binding, BodyKind, ChainHash, Context, Error, Request, Scope, Timestamp, Verifier, canonical,
+};
+use serde_json::{Value, json};
+
+fn check(file: &str, operation: impl Fn(&Value) -> Result<Value, Error>) {
+    let vectors: Vec<Value> = serde_json::from_str(file).unwrap();
+    assert!(!vectors.is_empty());
+    for vector in vectors {
+        let expected =
+            vector.get("expected").cloned().ok_or_else(|| vector["error"].as_str().unwrap());
+        let actual = operation(&vector["input"]).map_err(|error| error.code().as_str());
+        assert_eq!(actual, expected, "{}: {}", vector["id"], vector["comment"]);
+    }
+}
+
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap()
+}
+
+fn scope(input: &Value) -> Result<Scope, Error> {
+    Scope::new(input["scope"].as_array().into_iter().flatten().map(text))
+}
+
+#[test]
+fn json() {
+    check(
+        include_str!("../../vectors/json.json"),
+        |input| Ok(canonical::json(text(input))?.into()),
+    );
+}
+
+#[test]
+fn queries_and_forms() {
+    check(include_str!("../../vectors/query.json"), |input| {
+        Ok(canonical::query(text(input))?.into())
+    });
+    check(include_str!("../../vectors/query.json"), |input| {
+        Ok(canonical::form(text(input))?.into())
+    });
+}
+
+#[test]
+fn bindings() {
+    check(include_str!("../../vectors/binding.json"), |input| {
+        Ok(Binding::new(text(&input["method"]), text(&input["path"]), text(&input["query"]))?
+            .as_str()
+            .into())
+    });
+}
+
+#[test]
+fn scopes() {
+    check(include_str!("../../vectors/scope.json"), |input| {
+        Ok(scope(input)?.extract(text(&input["body"]))?.into())
+    });
+}
+
+#[test]
+fn signatures() {
+    check(include_str!("../../vectors/sign.json"), |input| {
+        let (path, query) =
+            text(&input["url"]).split_once('?').unwrap_or((text(&input["url"]), ""));
+        let kind = BodyKind::from_headers([("content-type", text(&input["contentType"]))])?;
+        let body = kind.with(text(&input["body"]).as_bytes());
+        let request = Request::new(text(&input["method"]), path).query(query).body(body);
+        let (id, nonce) = (text(&input["contextId"]).parse()?, text(&input["nonce"]).parse()?);
+        let mut context = Context::new(id, nonce, request.binding()?).scope(scope(input)?);
+        if let Some(proof) = input["previousProof"].as_str() {
+            context = context.after(ChainHash::of(proof)?);
+        }
+        let now = Timestamp::from_secs(input["timestamp"].as_u64().unwrap())?;
+        let signature = context.sign(&request, now)?;
+        Verifier::new().verify(signature.headers(), &request, &context, now)?;
+        Ok(signature.headers().collect())
+    });
+}
+
+#[test]
+fn the_binary_counts_and_fails() {
+    let run = |vectors: Value| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, json!({ "vectors": vectors }).to_string()).unwrap();
+        let output = Command::new(env!("CARGO_BIN_EXE_vectors")).arg(file.path()).output().unwrap();
+        (output.status.code().unwrap(), String::from_utf8(output.stdout).unwrap())
+    };
+    let queries = |vector| json!({ "query_canonicalization": [{ "input": "b&a", "expected": "a=&b=" }, vector] });
+    let refusal =
+        |status: u16| json!({ "code": "ASH_CANONICALIZATION_ERROR", "http_status": status });
+
+    let passing = queries(json!({ "input": "%", "expected_error": refusal(484) }));
+    assert_eq!(run(passing), (0, "2 passed, 0 failed\n".into()));
+    for failing in [
+        json!({ "input": "a", "expected": "a" }),
+        json!({ "input": "a" }),
+        json!({ "input": "a", "expected_error": refusal(484) }),
+        json!({ "input": "%", "expected_error": refusal(400) }),
+        json!({ "expected_error": refusal(484) }),
+    ] {
+        assert_eq!(run(queries(failing)), (1, "1 passed, 1 failed\n".into()));
+    }
+    assert_eq!(run(json!({ "novel": [] })), (1, "0 passed, 1 failed\n".into()));
+    assert_eq!(run(json!({})), (2, String::new()));
+}
