@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 pub use process::{Process, ReferenceServer, free_port};
 pub use redis::{Cluster, Redis, Sentinel};
 pub use sql::{MariaDb, Postgres};
-pub use wire::{Answer, Api, Call, Connection};
+pub use wire::{Answer, Api, Call, Connection, context, race};
 
 /// Lets reqwest and Redis make TLS clients, whichever features the build has merged.
 pub fn install_tls() {

@@ -159,13 +159,17 @@ impl Answer {
     /// The context in an answer from the context route.
     #[track_caller]
     pub fn context(self) -> Context {
-        let json = self.ok().json();
-        let text = |key: &str| json[key].as_str().unwrap();
-        let binding = Binding::verbatim(text("binding")).unwrap();
-        let fields = json["scope"].as_array().into_iter().flatten().filter_map(Value::as_str);
-        Context::new(text("contextId").parse().unwrap(), text("nonce").parse().unwrap(), binding)
-            .scope(Scope::new(fields).unwrap())
+        context(&self.ok().json())
     }
+}
+
+/// The context in the JSON that a server issues.
+pub fn context(json: &Value) -> Context {
+    let text = |key: &str| json[key].as_str().unwrap();
+    let binding = Binding::verbatim(text("binding")).unwrap();
+    let fields = json["scope"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    Context::new(text("contextId").parse().unwrap(), text("nonce").parse().unwrap(), binding)
+        .scope(Scope::new(fields).unwrap())
 }
 
 /// A connection that is kept alive.
@@ -176,15 +180,15 @@ impl Connection {
     /// Sends a request and reads its response.
     pub fn send(&mut self, call: &Call) -> Answer {
         self.0.write_all(&call.to_bytes()).expect("the server takes the request");
+        if call.method == "HEAD" { self.read_head() } else { self.receive() }
+    }
+
+    /// Reads a response.
+    pub fn receive(&mut self) -> Answer {
         let mut answer = self.read_head();
-        if call.method != "HEAD" && answer.status != 101 {
-            answer.body =
-                vec![
-                    0;
-                    answer.header("content-length").map_or(0, |length| length.parse().unwrap())
-                ];
-            self.0.read_exact(&mut answer.body).expect("the whole body");
-        }
+        answer.body =
+            vec![0; answer.header("content-length").map_or(0, |length| length.parse().unwrap())];
+        self.0.read_exact(&mut answer.body).expect("the whole body");
         answer
     }
 
@@ -258,4 +262,21 @@ impl Api {
     pub fn sign_and_send(&self, call: Call) -> Answer {
         self.send(&self.sign(call))
     }
+}
+
+/// Sends copies of a request at the same moment, to each server in turn. Gives their statuses.
+pub fn race(servers: &[Api], call: &Call, copies: usize) -> Vec<u16> {
+    let start = std::sync::Barrier::new(copies);
+    std::thread::scope(|scope| {
+        let racer = |mut connection: Connection| {
+            let start = &start;
+            scope.spawn(move || {
+                start.wait();
+                connection.send(call).status
+            })
+        };
+        let racers: Vec<_> =
+            servers.iter().cycle().take(copies).map(Api::connect).map(racer).collect();
+        racers.into_iter().map(|racer| racer.join().unwrap()).collect()
+    })
 }

@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 use std::pin::Pin;
+use std::time::Duration;
 
 use actix_web::dev::Payload;
 use actix_web::error::PayloadError;
 use actix_web::http::StatusCode;
 use actix_web::web::Bytes;
 use actix_web::{HttpMessage, HttpRequest, HttpResponse};
-use ash_server::adapter::{Adapter, Outcome, Reply};
+use ash_server::adapter::{Adapter, Buffered, Outcome, Reply};
 use ash_server::{Refusal, Server};
 use futures_util::Stream;
 
@@ -65,4 +66,9 @@ pub(crate) fn into_payload(
 ) -> Payload {
     let body: Pin<Box<dyn Stream<Item = _>>> = Box::pin(body);
     body.into()
+}
+
+/// Takes in the rest of a refused request if it is at hand, or actix-web would close the connection.
+pub(crate) async fn discard(body: Buffered<Payload>) {
+    body.discard(Duration::from_millis(10)).await;
 }

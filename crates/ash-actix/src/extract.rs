@@ -10,7 +10,7 @@ use ash_server::adapter::{Adapter, Buffered, Outcome};
 use ash_server::{Facts, Server};
 use futures_util::future::LocalBoxFuture;
 
-use crate::adapter::into_payload;
+use crate::adapter::{discard, into_payload};
 use crate::{Ash, upgrade};
 
 /// The [`Facts`] about a request that the [middleware](Ash::middleware) has verified.
@@ -82,7 +82,13 @@ impl<E: FromRequest + 'static> FromRequest for Verified<E> {
             let mut body =
                 Buffered::new(if upgrade::is_upgrade(&request) { Payload::None } else { payload });
             let server = find_server(&request)?;
-            let (facts, outcome) = server.require(&request, &mut body).await.map_err(reject)?;
+            let (facts, outcome) = match server.require(&request, &mut body).await {
+                Ok(verified) => verified,
+                Err(response) => {
+                    discard(body).await;
+                    return Err(reject(response));
+                }
+            };
             request.extensions_mut().insert(outcome);
             let body =
                 E::from_request(&request, &mut into_payload(body)).await.map_err(Into::into)?;

@@ -7,6 +7,7 @@ use ash_server::adapter::Buffered;
 use ash_server::prelude::*;
 
 use crate::AshMiddleware;
+use crate::adapter::discard;
 
 /// Issues contexts and verifies requests. Clones are cheap and share the store.
 ///
@@ -68,7 +69,12 @@ impl Ash {
         let server = self.0.clone();
         let issue = move |request: HttpRequest, payload: web::Payload| {
             let server = server.clone();
-            async move { server.answer_context_request(&request, &mut Buffered::new(payload)).await }
+            async move {
+                let mut body = Buffered::new(payload.into_inner());
+                let response = server.answer_context_request(&request, &mut body).await;
+                discard(body).await;
+                response
+            }
         };
         web::resource(self.0.mount_context_route()).route(web::post().to(issue))
     }

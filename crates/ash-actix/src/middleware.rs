@@ -9,7 +9,7 @@ use actix_web::{Error, HttpMessage};
 use ash_server::adapter::Buffered;
 use futures_util::future::LocalBoxFuture;
 
-use crate::adapter::into_payload;
+use crate::adapter::{discard, into_payload};
 use crate::{Ash, upgrade};
 
 /// Verifies each request and spends its context before the handler runs. From [`Ash::middleware`].
@@ -69,7 +69,10 @@ where
             match ash.guard(request.request(), &mut body).await {
                 Ok(outcome) => drop(request.extensions_mut().insert(outcome)),
                 // An `Err` would skip outer middleware, and lose its CORS headers.
-                Err(response) => return Ok(request.into_response(response).map_into_right_body()),
+                Err(response) => {
+                    discard(body).await;
+                    return Ok(request.into_response(response).map_into_right_body());
+                }
             }
             let response = match connection {
                 Some(connection) => upgrade::call(&*inner, request, connection).await,

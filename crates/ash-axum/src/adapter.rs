@@ -1,6 +1,7 @@
 //! axum's requests and responses in the server's terms.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use ash_server::adapter::{Adapter, Buffered, Outcome, Reply};
 use ash_server::{Refusal, Server};
@@ -77,9 +78,10 @@ pub(crate) fn join(
     Request::from_parts(parts, body.complete().map_or_else(|| Body::from_stream(body), Body::from))
 }
 
-/// Lets a refused client finish sending. One that awaits `100 Continue` has not begun.
+/// Lets a refused client finish sending. Closing with data unread would reset the connection, and
+/// lose the refusal. A client that awaits `100 Continue` has not begun.
 pub(crate) fn discard(parts: &Parts, body: Buffered<BodyDataStream>) {
     if body.complete().is_none() && !parts.headers.contains_key(header::EXPECT) {
-        tokio::spawn(body.discard());
+        tokio::spawn(body.discard(Duration::from_secs(2)));
     }
 }

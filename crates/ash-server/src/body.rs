@@ -13,9 +13,6 @@ use tokio::time::timeout;
 
 use crate::Refusal;
 
-/// How long the rest of a refused request is read and thrown away.
-const LINGER: Duration = Duration::from_secs(2);
-
 /// A request's body. As a stream it gives what the server has read, and then the rest.
 pub struct Buffered<S> {
     stream: S,
@@ -50,9 +47,8 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
         (self.state == State::Complete).then(|| self.first.clone())
     }
 
-    /// Reads and drops the rest, for a short while. Closing a connection with data unread resets
-    /// it, and a client that is still sending would then never see its refusal.
-    pub async fn discard(mut self) {
+    /// Reads and drops the rest of a refused request, for at most this long.
+    pub async fn discard(mut self, time_limit: Duration) {
         let mut allowance = Some(2 * MAX_BODY_BYTES);
         let read = async {
             while self.state == State::Open
@@ -61,7 +57,7 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
                 allowance = left.checked_sub(chunk.len());
             }
         };
-        let _ = timeout(LINGER, read).await;
+        let _ = timeout(time_limit, read).await;
     }
 
     /// Whether the stream failed, after which a handler could take a part for the whole.

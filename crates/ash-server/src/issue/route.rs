@@ -117,7 +117,9 @@ impl Asked {
                     Binding::from_url(method, path)?
                 }
                 Some(_) => {
-                    return Err(invalid("has a second query, or a path that does not start with /"));
+                    return Err(invalid(
+                        "has a second query, or a path that does not start with /",
+                    ));
                 }
             },
             (None, None, Some(binding)) if query.is_empty() => binding.parse()?,

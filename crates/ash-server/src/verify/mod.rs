@@ -43,9 +43,9 @@ impl<A: Adapter> Server<A> {
         let (path, query) = A::path_and_query(request);
         let path = settings.routes.public_path(path);
         let head = Request::new(A::method(request), &path).query(query);
-        let binding = record.binding.clone();
+        let caller = self.check_caller(request, &record.binding, &details);
         let stage = claim.check_context(&head, record, mode, &details, policy)?;
-        self.check_caller(request, &binding, &details)?;
+        caller?;
         let previous = details.previous.as_ref();
         let previous_binding = previous.map(|previous| Binding::verbatim(&previous.binding));
         settings.routes.check_predecessor(policy, previous_binding.transpose()?.as_ref())?;
@@ -65,7 +65,7 @@ impl<A: Adapter> Server<A> {
 
         let scope =
             policy.filter(|_| proven.is_scoped).map_or_else(Scope::default, |p| p.scope().clone());
-        let Proven { context_id, signed, .. } = proven;
+        let Proven { context_id, binding, signed, .. } = proven;
         let metadata = details.metadata;
         Ok(Facts(Arc::new(Fields { context_id, binding, mode, signed, scope, previous, metadata })))
     }

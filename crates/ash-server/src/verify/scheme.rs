@@ -3,7 +3,8 @@
 #[cfg(feature = "v1")]
 use ash_core::v1;
 use ash_core::{
-    Body, ChainHash, Context, ContextId, Error, ErrorCode, Mode, ProofKind, Request, Timestamp,
+    Binding, Body, ChainHash, Context, ContextId, Error, ErrorCode, Mode, ProofKind, Request,
+    Timestamp,
 };
 use ash_scope_policy::Policy;
 use ash_store::Record;
@@ -28,6 +29,8 @@ pub(super) enum AwaitingBody {
 
 pub(super) struct Proven {
     pub(super) context_id: ContextId,
+    /// What the proof covers, which for ASHv1 is less than the context was issued for.
+    pub(super) binding: Binding,
     pub(super) hash: ChainHash,
     pub(super) signed: Option<(ProofKind, Timestamp)>,
     pub(super) is_scoped: bool,
@@ -115,6 +118,7 @@ impl AwaitingBody {
         match self {
             Self::Current(stage) => stage.check_body(body).map(|verified| Proven {
                 context_id: verified.context_id().clone(),
+                binding: verified.binding().clone(),
                 hash: verified.proof().chain_hash(),
                 signed: Some((verified.kind(), verified.timestamp())),
                 is_scoped: !verified.covers_whole_body(),
@@ -122,6 +126,7 @@ impl AwaitingBody {
             #[cfg(feature = "v1")]
             Self::V1(stage) => stage.check_body(body).map(|verified| Proven {
                 context_id: verified.context_id().clone(),
+                binding: verified.binding().clone(),
                 hash: verified.chain_hash(),
                 signed: None,
                 is_scoped: false,

@@ -1,0 +1,29 @@
+//! One suite for both adapters, over real sockets.
+
+/// Makes a test for each adapter out of each function that is generic over [`apps::Framework`].
+macro_rules! on_both_adapters {
+    ($($test:ident),* $(,)?) => {
+        mod on_axum {
+            $(#[test] fn $test() { super::$test::<ash_axum::Ash>() })*
+        }
+        mod on_actix {
+            $(#[test] fn $test() { super::$test::<ash_actix::Ash>() })*
+        }
+    };
+}
+
+mod apps;
+mod bodies;
+mod callers;
+mod chains;
+mod checks;
+mod client;
+mod frameworks;
+mod issuing;
+mod modes;
+mod observability;
+mod options;
+mod reference_server;
+mod scopes;
+mod tampering;
+mod v1;

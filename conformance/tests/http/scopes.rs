@@ -1,0 +1,108 @@
+//! Scoped proofs.
+
+use ash_conformance::harness::Call;
+use ash_core::{BodyHash, ClientSecret, Proof, Scope, Timestamp};
+use ash_server::prelude::{Policy, Registry};
+use serde_json::json;
+
+use crate::apps::{App, Framework, ORDER, echo, order};
+
+on_both_adapters!(
+    only_the_scoped_fields_are_covered,
+    a_required_scope_refuses_other_proofs,
+    an_optional_scope_takes_either_proof,
+    the_node_sdks_gaps_verify,
+    no_spelling_of_the_path_dodges_the_policy,
+);
+
+fn only_the_scoped_fields_are_covered<F: Framework>() {
+    let app = App::<F>::start();
+    let issued = app.send(&order().context_request()).ok().json();
+    assert_eq!(issued["scope"], json!(["amount", "currency", "items[1].price"]));
+
+    for (from, to) in [("hi", "bye"), (r#"{"price":1}"#, "7")] {
+        app.send(&app.sign(order()).without("x-ash-scope-hash").body(ORDER.replace(from, to))).ok();
+    }
+    for (from, to) in
+        [("129", "1"), ("USD", "EUR"), (":2}", ":3}"), ("amount", "other"), ("[", "[0,")]
+    {
+        app.refuses(app.sign(order()), |call| call.body(ORDER.replace(from, to)), 460, "proof");
+    }
+    app.refuses(app.sign(order().body("{}")), |call| call.body(r#"{"amount":null}"#), 460, "proof");
+    app.refuses(
+        app.sign(order()),
+        |call| call.body(ORDER.replace("note", "amount")),
+        484,
+        "repeated",
+    );
+}
+
+fn a_required_scope_refuses_other_proofs<F: Framework>() {
+    let app = App::<F>::start();
+    let context = app.context(&order());
+    let with_scope = |fields: &[&str]| context.clone().scope(Scope::new(fields).unwrap());
+    app.send(&order().signed(&with_scope(&[]))).refused(473, "whole body");
+    app.send(&order().form("amount=1").signed(&with_scope(&[]))).refused(473, "whole body");
+    let narrower = order().signed(&with_scope(&["amount"]));
+    app.send(&narrower).refused(473, "x-ash-scope-hash");
+    app.send(&narrower.without("x-ash-scope-hash")).refused(460, "proof");
+    app.send(&order().signed(&context)).ok();
+
+    // The scope comes from the server, never from the request.
+    let scoped = echo().signed(&app.context(&echo()).scope(Scope::new(["amount"]).unwrap()));
+    app.send(&scoped.header("x-ash-scope", "amount")).refused(473, "x-ash-scope-hash");
+}
+
+fn an_optional_scope_takes_either_proof<F: Framework>() {
+    let policy = Policy::new("POST /app/:page").unwrap().fields(["amount"]).unwrap();
+    let app = App::<F>::with(|builder| builder.policies(Registry::new().with(policy).unwrap()));
+    let facts = || echo().target("/app/facts");
+    let whole = |call: Call| call.clone().signed(&app.context(&call).scope(Scope::default()));
+
+    let seen = app.sign_and_send(facts()).ok().json();
+    assert_eq!((&seen["kind"], &seen["scope"]), (&json!("scoped"), &json!(["amount"])));
+    for call in [facts(), facts().body("[1]"), facts().form("amount=1")] {
+        let seen = app.send(&whole(call)).ok().json();
+        assert_eq!((&seen["kind"], &seen["scope"]), (&json!("basic"), &json!([])));
+    }
+    app.refuses(whole(facts()), |call| call.body(ORDER.replace("hi", "bye")), 460, "proof");
+    app.refuses(
+        whole(facts()),
+        |call| call.header("x-ash-body-hash", &"0".repeat(64)),
+        460,
+        "x-ash-body-hash",
+    );
+    let scope_hash = Scope::new(["amount"]).unwrap().hash().unwrap().to_string();
+    app.refuses(
+        whole(facts()),
+        |call| call.header("x-ash-scope-hash", &scope_hash),
+        473,
+        "whole body",
+    );
+    app.refuses(
+        app.sign(facts().body("{}")),
+        |call| call.without("x-ash-scope-hash").body("[1]"),
+        484,
+        "object",
+    );
+}
+
+fn the_node_sdks_gaps_verify<F: Framework>() {
+    let app = App::<F>::start();
+    let (context, now) = (app.context(&order()), Timestamp::now());
+    let secret = ClientSecret::derive(context.nonce(), context.id(), context.binding());
+    let fields =
+        BodyHash::of(r#"{"amount":129.95,"currency":"USD","items":[null,{"price":2}]}"#).unwrap();
+    let scope = Scope::new(["amount", "currency", "items[1].price"]).unwrap().hash().unwrap();
+    let proof = Proof::scoped(&secret, now, context.binding(), &fields, &scope);
+    app.send(&order().signed_at(&context, now).header("x-ash-proof", &proof.to_string())).ok();
+}
+
+fn no_spelling_of_the_path_dodges_the_policy<F: Framework>() {
+    let app = App::<F>::start();
+    for target in ["/api/%6Frders", "/api//orders", "/api/orders/", "/api/orders?a=1"] {
+        let call = order().target(target);
+        app.send(&call.clone().signed(&app.context(&call).scope(Scope::default())))
+            .refused(473, "whole body");
+    }
+}

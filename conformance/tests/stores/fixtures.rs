@@ -1,0 +1,109 @@
+//! Records as each released format stored them must still open, whole. Never edit a fixture.
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use ash_axum::{Ash, Mode, Store, Timestamp, V1HeaderNames, VerifiedRequest};
+use ash_conformance::harness::{Api, Call, MariaDb, Postgres, Redis, context};
+use ash_conformance::reference;
+use ash_core::{Proof, Request, v1};
+use ash_store::UnixMillis;
+use serde_json::{Value, json};
+
+use crate::sql::Database;
+use crate::{block_on, sqlite};
+
+/// Ten seconds after the fixtures were issued.
+const NOW: u64 = 1_800_000_010;
+
+async fn check_format_1(store: Arc<dyn Store>) {
+    let issued: Value =
+        serde_json::from_str(include_str!("../../fixtures/format-1/issued.json")).unwrap();
+    let id = |name: &str| issued[name]["contextId"].as_str().unwrap().parse().unwrap();
+    let proof = |name: &str| issued[name]["proof"].as_str().unwrap().parse::<Proof>().unwrap();
+
+    let record = store.get(&id("continued")).await.unwrap().unwrap();
+    let times = [Some(record.issued_at), Some(record.expires_at), record.spent_at];
+    assert_eq!(
+        times,
+        [1_800_000_000_123, 1_800_000_300_123, 1_800_000_001_456].map(|ms| Some(UnixMillis(ms)))
+    );
+    assert_eq!(record.proof_hash, Some(proof("continued").chain_hash()));
+    assert_eq!((record.mode, record.next), (Some(Mode::Balanced), "ash_next".parse().ok()));
+    assert_eq!(
+        store
+            .count("127.0.0.1", Duration::from_secs(60), UnixMillis(NOW * 1000))
+            .await
+            .unwrap()
+            .hits,
+        2
+    );
+
+    let builder = reference::builder::<Ash>(store).allow_weak_v1(V1HeaderNames::default());
+    let ash = builder.clock(|| SystemTime::UNIX_EPOCH + Duration::from_secs(NOW)).build().unwrap();
+    let describe = |facts: VerifiedRequest| async move {
+        axum::Json(json!([facts.mode().as_str(), facts.metadata::<Value>().unwrap()]))
+    };
+    let listener = TcpListener::bind(SocketAddr::from(([127, 0, 0, 1], 0))).unwrap();
+    let api = Api(listener.local_addr().unwrap());
+    tokio::spawn(reference::axum::serve(
+        axum::Router::new().fallback(describe).layer(ash.layer()),
+        listener,
+    ));
+
+    let now = Timestamp::from_secs(NOW).unwrap();
+    let signed = |name: &str, line| Call::new(line).signed_at(&context(&issued[name]), now);
+    api.send(&signed("plain", "POST /api/echo?a=1")).ok();
+    api.send(&signed("spent", "POST /api/orders")).refused(452, "used");
+    api.send(&signed("bound", "POST /api/me").header("x-demo-user", "lee"))
+        .refused(461, "another user");
+    let bound = api.send(&signed("bound", "POST /api/me").header("x-demo-user", "kim")).ok();
+    assert_eq!(bound.json(), json!(["strict", { "cart": [], "name": "世界" }]));
+    let chained = context(&issued["chained"]).after(proof("spent").chain_hash());
+    api.send(&Call::new("POST /api/checkout").signed_at(&chained, now)).ok();
+
+    let old = v1::Context::new(id("v1"), None, &"POST /api/echo".parse().unwrap(), Mode::Balanced)
+        .unwrap();
+    let call = Call::new("POST /api/echo").header("x-ash-context-id", id("v1").as_str());
+    api.send(&call.header("x-ash-proof", &old.sign(&Request::new("POST", "/api/echo")).unwrap()))
+        .ok();
+}
+
+fn check_sql(url: &str, dump: &str) {
+    block_on(async {
+        Database::open(url).await.run(dump).await;
+        check_format_1(ash_store::connect(url).await.unwrap()).await;
+    });
+}
+
+#[test]
+fn format_1_opens_on_sqlite() {
+    check_sql(&sqlite().1, include_str!("../../fixtures/format-1/sqlite.sql"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn format_1_opens_on_postgres() {
+    check_sql(&Postgres::start().url(), include_str!("../../fixtures/format-1/postgres.sql"));
+}
+
+#[test]
+#[ignore = "needs MariaDB"]
+fn format_1_opens_on_mariadb() {
+    check_sql(&MariaDb::start().url(), include_str!("../../fixtures/format-1/mysql.sql"));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn format_1_opens_on_redis() {
+    let redis = Redis::start("");
+    let info = redis.command::<String>(&["INFO", "replication"]);
+    let replid = info.lines().find_map(|line| line.strip_prefix("master_replid:")).unwrap();
+    // The records are made this server's own, or the fence would rightly refuse them.
+    let commands = include_str!("../../fixtures/format-1/redis.json").replace("@REPLID@", replid);
+    for command in serde_json::from_str::<Vec<Vec<String>>>(&commands).unwrap() {
+        redis.command::<()>(&command.iter().map(String::as_str).collect::<Vec<_>>());
+    }
+    block_on(async { check_format_1(ash_store::connect(&redis.url()).await.unwrap()).await });
+}

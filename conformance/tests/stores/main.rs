@@ -1,0 +1,31 @@
+//! The stores, on real servers that the tests start and stop.
+
+mod contract;
+mod faults;
+mod fixtures;
+mod load;
+mod redis;
+mod sql;
+
+use ash_conformance::harness::{Call, ReferenceServer};
+
+/// A `reference-server` process on a store.
+fn server(framework: &str, store: &str) -> ReferenceServer {
+    let binary = env!("CARGO_BIN_EXE_reference-server");
+    ReferenceServer::start(binary, &["--framework", framework, "--store", store], &[])
+}
+
+fn echo() -> Call {
+    Call::new("POST /api/echo").json(r#"{"amount":1}"#)
+}
+
+fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Runtime::new().unwrap().block_on(future)
+}
+
+/// The URL of a SQLite file that does not exist yet.
+fn sqlite() -> (tempfile::TempDir, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let url = format!("sqlite://{}/ash.db", folder.path().display());
+    (folder, url)
+}
