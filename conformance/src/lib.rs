@@ -10,3 +10,27 @@ pub mod harness;
 pub mod reference;
 #[cfg(feature = "harness")]
 pub mod upstream;
+
+/// The Rust examples of the READMEs and the manual, as doctests.
+#[cfg(all(doctest, feature = "harness"))]
+mod examples {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {
+            $(#[doc = include_str!(concat!("../../", $path))] mod $name {})*
+        };
+    }
+
+    pages! {
+        readme "README.md"
+        actix "crates/ash-actix/README.md"
+        axum "crates/ash-axum/README.md"
+        client "crates/ash-client/README.md"
+        core "crates/ash-core/README.md"
+        scope_policy "crates/ash-scope-policy/README.md"
+        store "crates/ash-store/README.md"
+        clients "docs/clients.md"
+        interoperability "docs/interoperability.md"
+        servers "docs/servers.md"
+        stores "docs/stores.md"
+    }
+}

@@ -116,13 +116,19 @@ pub(crate) fn find<V, const N: usize>(
     let mut slots = names.map(|name| Slot { name, value: None });
     for (name, value) in headers {
         let name = name.as_ref();
-        if let Some(slot) = slots.iter_mut().find(|slot| slot.name.eq_ignore_ascii_case(name))
+        if let Some(slot) = slots.iter_mut().find(|slot| is_named(name, slot.name))
             && slot.value.replace(value).is_some()
         {
             return Err(slot.breaks("is sent more than once"));
         }
     }
     Ok(slots)
+}
+
+/// Names are nearly always in lower case already, and that comparison is quicker.
+#[inline]
+fn is_named(name: &str, wanted: &str) -> bool {
+    name.len() == wanted.len() && (name == wanted || name.eq_ignore_ascii_case(wanted))
 }
 
 impl<V> Slot<'_, V> {
@@ -163,6 +169,6 @@ impl<V: AsRef<[u8]>> Slot<'_, V> {
                 "has a control character"
             }));
         }
-        str::from_utf8(value).map_err(|_| self.breaks("is not UTF-8"))
+        simdutf8::basic::from_utf8(value).map_err(|_| self.breaks("is not UTF-8"))
     }
 }

@@ -127,7 +127,7 @@ fn refuse_hidden_text(text: &str, what: &str) -> Result<()> {
 }
 
 fn refuse_fragment(text: &str, what: &str) -> Result<()> {
-    if text.contains('#') {
+    if text.bytes().any(|byte| byte == b'#') {
         return Err(Error::uncanonical(format!(
             "the {what} has a raw #, after which the proof would cover nothing; write it as %23"
         )));

@@ -5,8 +5,9 @@ pub(crate) mod path;
 use std::fmt;
 use std::str::FromStr;
 
-use crate::limits::MAX_BINDING_BYTES;
-use crate::{Error, Result, canonical};
+use crate::canonical::pairs::Pairs;
+use crate::limits::{MAX_BINDING_BYTES, MAX_BODY_BYTES};
+use crate::{Error, Result};
 
 /// An endpoint in the form `METHOD|PATH|QUERY`.
 ///
@@ -34,7 +35,7 @@ impl Binding {
         let path = path::normalize(path)?;
         let query = match query.trim() {
             "" => String::new(),
-            query => canonical::query(query)?,
+            query => Pairs::parse(query)?.into_canonical(MAX_BODY_BYTES)?,
         };
         let mut binding = [method, "|", &path, "|", &query].concat();
         if let Some(method) = binding.get_mut(..method.len()) {

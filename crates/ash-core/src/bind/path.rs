@@ -58,9 +58,10 @@ pub(super) fn normalize(path: &str) -> Result<Cow<'_, str>> {
 
 /// Whether the path is of the usual kind, such as `/api/orders/7`: normal, and open to one reading.
 pub(crate) fn is_simple(path: &str) -> bool {
-    let is_word = |segment: &[u8]| {
-        !segment.is_empty()
-            && segment.iter().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(b))
+    let mut previous = 0;
+    let is_usual = |byte: u8| match (std::mem::replace(&mut previous, byte), byte) {
+        (before, b'/') => before != b'/',
+        _ => byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_',
     };
-    matches!(path.as_bytes(), [b'/', rest @ ..] if rest.split(|&b| b == b'/').all(is_word))
+    path.starts_with('/') && !path.ends_with('/') && path.bytes().all(is_usual)
 }

@@ -5,6 +5,7 @@
 //! such spellings, as far as the context's [`Mode`](crate::Mode) asks.
 
 pub(crate) mod json;
+mod nfc;
 pub(crate) mod pairs;
 pub(crate) mod text;
 

@@ -15,14 +15,18 @@ pub(crate) struct Pairs<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 impl<'a> Pairs<'a> {
     /// Reads what lies between a leading `?` and a fragment.
     pub(crate) fn parse(text: &'a str) -> Result<Self> {
-        let text = text.strip_prefix('?').unwrap_or(text);
-        Self::split(text.split_once('#').map_or(text, |(before, _)| before))
+        Self::split(cut(text.strip_prefix('?').unwrap_or(text), b'#').0)
     }
 
     /// Reads all of the text.
-    pub(crate) fn split(text: &'a str) -> Result<Self> {
+    pub(crate) fn split(mut text: &'a str) -> Result<Self> {
         let mut pairs = Vec::new();
-        for part in text.split('&').filter(|part| !part.is_empty()) {
+        while !text.is_empty() {
+            let part;
+            (part, text) = cut(text, b'&');
+            if part.is_empty() {
+                continue;
+            }
             let number = pairs.len() + 1;
             if number > MAX_PARAMETERS {
                 return Err(Error::uncanonical(format!(
@@ -33,7 +37,7 @@ impl<'a> Pairs<'a> {
                 unescape(text)
                     .map_err(|fault| Error::uncanonical(format!("parameter {number} has {fault}")))
             };
-            let (key, value) = part.split_once('=').unwrap_or((part, ""));
+            let (key, value) = cut(part, b'=');
             pairs.push((read(key)?, read(value)?));
         }
         Ok(Self(pairs))
@@ -54,7 +58,7 @@ impl<'a> Pairs<'a> {
     }
 
     pub(crate) fn encode(&self, limit: usize) -> Result<String> {
-        let mut out = String::new();
+        let mut out = String::with_capacity(64);
         for (key, value) in &self.0 {
             if !out.is_empty() {
                 out.push('&');
@@ -66,4 +70,11 @@ impl<'a> Pairs<'a> {
         }
         Ok(out)
     }
+}
+
+/// What comes before and after the first `separator`. On short text this beats `split_once`.
+#[inline]
+fn cut(text: &str, separator: u8) -> (&str, &str) {
+    let halves = |at| Some((text.get(..at)?, text.get(at + 1..)?));
+    text.bytes().position(|byte| byte == separator).and_then(halves).unwrap_or((text, ""))
 }

@@ -1,11 +1,11 @@
-//! Bytes to text: UTF-8, percent escapes and Unicode NFC.
+//! Bytes to text: UTF-8 and percent escapes.
 
 use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str};
-use unicode_normalization::{IsNormalized, UnicodeNormalization, is_nfc_quick};
 
 use super::check_size;
+use super::nfc::nfc;
 use crate::{Error, ErrorCode, Result};
 
 /// All but RFC 3986's unreserved characters.
@@ -42,10 +42,13 @@ pub(crate) enum BadEscape {
 }
 
 /// Decodes percent escapes, then normalizes.
+#[inline]
 pub(crate) fn unescape(text: &str) -> Result<Cow<'_, str>, BadEscape> {
-    if !text.contains('%') {
-        return Ok(nfc(text));
-    }
+    let is_plain = text.bytes().all(|byte| byte.is_ascii() && byte != b'%');
+    if is_plain { Ok(Cow::Borrowed(text)) } else { decode_escapes(text) }
+}
+
+fn decode_escapes(text: &str) -> Result<Cow<'_, str>, BadEscape> {
     // The decoder passes a malformed escape through, which would make `%` equal to `%25`.
     let well_formed = text.as_bytes().split(|&byte| byte == b'%').skip(1).all(
         |after| matches!(after, [high, low, ..] if high.is_ascii_hexdigit() && low.is_ascii_hexdigit()),
@@ -54,42 +57,9 @@ pub(crate) fn unescape(text: &str) -> Result<Cow<'_, str>, BadEscape> {
         return Err(BadEscape::Malformed);
     }
     let decoded = percent_decode_str(text).decode_utf8().map_err(|_| BadEscape::NotUtf8)?;
-    Ok(if is_surely_nfc(&decoded) { decoded } else { Cow::Owned(decoded.nfc().collect()) })
-}
-
-pub(crate) fn nfc(text: &str) -> Cow<'_, str> {
-    if is_surely_nfc(text) { Cow::Borrowed(text) } else { Cow::Owned(text.nfc().collect()) }
-}
-
-#[inline]
-pub(crate) fn is_surely_nfc(text: &str) -> bool {
-    // Leaving out inert characters can only make marks seem out of order, which errs towards
-    // normalizing.
-    text.is_ascii() || is_nfc_quick(text.chars().filter(|&c| !is_inert(c))) == IsNormalized::Yes
-}
-
-/// Common ranges in which no character is a combining mark or changes under NFC. Testing for
-/// them is several times quicker than the table look-ups that they save.
-#[inline]
-fn is_inert(c: char) -> bool {
-    matches!(c,
-        '\0'..='\u{2FF}'
-        | '\u{400}'..='\u{482}'
-        | '\u{3030}'..='\u{3098}'
-        | '\u{309B}'..='\u{A66E}'
-        | '\u{AC00}'..='\u{D7A3}')
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use unicode_normalization::char::canonical_combining_class;
-
-    #[test]
-    fn inert_characters_are_so_in_the_unicode_tables() {
-        for c in ('\0'..=char::MAX).filter(|&c| is_inert(c)) {
-            assert_eq!(canonical_combining_class(c), 0, "{c:?}");
-            assert_eq!(is_nfc_quick([c].into_iter()), IsNormalized::Yes, "{c:?}");
-        }
-    }
+    let normalized = match nfc(&decoded) {
+        Cow::Borrowed(_) => None,
+        Cow::Owned(text) => Some(text),
+    };
+    Ok(normalized.map_or(decoded, Cow::Owned))
 }

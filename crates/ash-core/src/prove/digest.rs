@@ -14,22 +14,27 @@ impl Digest {
     }
 
     /// The HMAC of `parts`, joined by `|`.
+    #[inline]
     pub(super) fn hmac(key: &[u8], parts: &[&[u8]]) -> Self {
-        let key = hmac::Key::new(hmac::HMAC_SHA256, key);
-        Self::from_ring(hmac::sign(&key, &parts.join(&b'|')).as_ref())
+        let mut message = Vec::with_capacity(parts.iter().map(|part| part.len() + 1).sum());
+        for part in parts {
+            message.extend_from_slice(part);
+            message.push(b'|');
+        }
+        message.pop();
+        Self::from_ring(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &message).as_ref())
     }
 
     /// Reads 64 hexadecimal digits in either case.
     pub(super) fn from_hex(hex: &[u8]) -> Option<Self> {
-        let mut bytes = [0; 32];
-        let decoded = base16ct::mixed::decode(hex, &mut bytes).ok()?.len();
-        (decoded == bytes.len()).then_some(Self(bytes))
+        // The decoder would also take them after `0x`.
+        const_hex::decode_to_array(hex).ok().filter(|_| hex.len() == 64).map(Self)
     }
 
     pub(super) fn hex(&self) -> [u8; 64] {
         let mut hex = [0; 64];
-        // This fails only for a buffer that is too short.
-        let _ = base16ct::lower::encode(&self.0, &mut hex);
+        // This fails only for a buffer of the wrong length.
+        let _ = const_hex::encode_to_slice(self.0.as_slice(), &mut hex);
         hex
     }
 

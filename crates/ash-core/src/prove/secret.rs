@@ -8,7 +8,6 @@ use ring::rand::{SecureRandom, SystemRandom};
 use zeroize::{Zeroize, Zeroizing};
 
 use super::digest::Digest;
-use crate::canonical::text;
 use crate::limits::{MAX_NONCE_CHARS, MIN_NONCE_CHARS};
 use crate::{Binding, ContextId, Error, ErrorCode, Result};
 
@@ -107,10 +106,9 @@ impl fmt::Debug for ClientSecret {
 
 /// `N` random bytes in hexadecimal, with no spare capacity that a later copy would leave behind.
 pub(crate) fn random_hex<const N: usize>() -> Result<String> {
-    let failed = || Error::new(ErrorCode::Internal, "the system's random source failed");
     let mut bytes = Zeroizing::new([0; N]);
-    SystemRandom::new().fill(bytes.as_mut_slice()).map_err(|_| failed())?;
-    let mut hex = vec![0; 2 * N];
-    base16ct::lower::encode(bytes.as_slice(), &mut hex).map_err(|_| failed())?;
-    text::into_string(hex)
+    SystemRandom::new()
+        .fill(bytes.as_mut_slice())
+        .map_err(|_| Error::new(ErrorCode::Internal, "the system's random source failed"))?;
+    Ok(const_hex::encode(bytes.as_slice()))
 }

@@ -5,30 +5,39 @@
 /// Between there and the parser lie only white space and punctuation that the parser has
 /// accepted. The cursor itself validates nothing.
 pub(super) struct Cursor<'a> {
-    input: &'a str,
+    input: &'a [u8],
     at: usize,
 }
 
 impl<'a> Cursor<'a> {
     pub(super) fn new(input: &'a str) -> Self {
-        Self { input, at: 0 }
+        Self { input: input.as_bytes(), at: 0 }
     }
 
     /// Moves to the start of the next value or key and gives its first byte, or 0 at the end.
     #[inline]
     pub(super) fn seek_value(&mut self) -> u8 {
-        while let Some(&byte) = self.input.as_bytes().get(self.at) {
-            if !matches!(byte, b' ' | b'\n' | b'\r' | b'\t' | b',' | b':' | b']' | b'}') {
-                return byte;
+        let mut at = self.at;
+        loop {
+            match self.input.get(at).copied().unwrap_or(0) {
+                b' ' | b'\r' | b'\t' | b',' | b':' | b']' | b'}' => at += 1,
+                b'\n' => at += 1 + indentation(self.from(at + 1)),
+                first => {
+                    self.at = at;
+                    return first;
+                }
             }
-            self.at += 1;
         }
-        0
     }
 
     #[inline]
-    pub(super) fn rest(&self) -> &'a str {
-        self.input.get(self.at..).unwrap_or_default()
+    pub(super) fn offset(&self) -> usize {
+        self.at
+    }
+
+    #[inline]
+    pub(super) fn rest(&self) -> &'a [u8] {
+        self.from(self.at)
     }
 
     #[inline]
@@ -36,19 +45,40 @@ impl<'a> Cursor<'a> {
         self.at += bytes;
     }
 
-    /// Moves past a string that borrows from the input, and gives it with its quotes.
+    /// Moves past a string that borrows from the input. Gives the input from its opening quote on.
     #[inline]
     pub(super) fn pass_borrowed(&mut self, text: &'a str) -> &'a [u8] {
         let quote = text.as_ptr().addr() - self.input.as_ptr().addr() - 1;
         self.at = quote + text.len() + 2;
-        self.input.as_bytes().get(quote..self.at).unwrap_or_default()
+        self.from(quote)
     }
 
-    /// Moves past the next string.
-    pub(super) fn pass_string(&mut self) {
+    /// Moves past the next string, and gives it with its quotes.
+    pub(super) fn pass_string(&mut self) -> &'a [u8] {
         self.seek_value();
-        self.at += string_len(self.rest().as_bytes());
+        let string = self.rest().split_at(string_len(self.rest())).0;
+        self.at += string.len();
+        string
     }
+
+    #[inline]
+    fn from(&self, offset: usize) -> &'a [u8] {
+        self.input.get(offset..).unwrap_or_default()
+    }
+}
+
+/// Counts leading spaces, eight at a time. It may stop short near the end.
+#[inline]
+fn indentation(line: &[u8]) -> usize {
+    let mut count = 0;
+    for &word in line.as_chunks::<8>().0 {
+        let others = u64::from_le_bytes(word) ^ u64::from_le_bytes([b' '; 8]);
+        if others != 0 {
+            return count + others.trailing_zeros() as usize / 8;
+        }
+        count += 8;
+    }
+    count
 }
 
 /// The length, with both quotes, of the well-formed string that `json` starts with.

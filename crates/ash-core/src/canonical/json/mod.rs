@@ -6,6 +6,7 @@
 
 mod cursor;
 mod finite;
+mod key;
 mod number;
 mod object;
 mod string;
@@ -14,15 +15,18 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
+use super::nfc::inert_len;
 use super::{check_size, text};
 use crate::limits::MAX_JSON_DEPTH;
 use crate::{Error, Result};
 use cursor::Cursor;
 pub(crate) use cursor::string_len;
 pub(crate) use finite::serialize;
+use key::Key;
+pub(crate) use key::compare_keys;
 use number::Number;
-use object::{Key, Members};
-pub(crate) use string::{compare_keys, quote};
+use object::Members;
+pub(crate) use string::quote;
 
 /// A document in canonical form.
 pub(crate) struct Canonical {
@@ -41,9 +45,9 @@ pub(crate) fn canonicalize(input: &[u8], limit: usize) -> Result<Canonical> {
     let input = text::decode(input, limit)?;
     let mut writer = Writer {
         cursor: Cursor::new(input),
-        out: Vec::with_capacity(input.len() + 1),
-        members: Members::default(),
-        ascii: input.is_ascii(),
+        out: Vec::with_capacity(input.len() + SHORT),
+        members: Members::new(),
+        inert_until: inert_len(input.as_bytes()),
         depth: 0,
         limit,
         loss: None,
@@ -63,8 +67,8 @@ struct Writer<'de> {
     cursor: Cursor<'de>,
     out: Vec<u8>,
     members: Members,
-    /// Whether the input is all ASCII, so that only escapes can bring in text to normalize.
-    ascii: bool,
+    /// From the cursor up to this offset, the input has nothing for NFC to change.
+    inert_until: usize,
     depth: usize,
     limit: usize,
     loss: Option<Loss>,
@@ -91,10 +95,11 @@ impl Writer<'_> {
 
     #[inline]
     fn number<E: de::Error>(&mut self) -> Result<(), E> {
-        let number = Number::scan(self.cursor.rest());
+        let json = self.cursor.rest();
+        let number = Number::scan(json);
         self.cursor.advance(number.len());
-        if let Some(text) = number.as_canonical() {
-            self.out.extend_from_slice(text);
+        if let Some(len) = number.canonical_len() {
+            append(&mut self.out, json, len);
             return Ok(());
         }
         let loss = number.write_as_double(&mut self.out).map_err(E::custom)?;
@@ -132,7 +137,7 @@ impl<'de> DeserializeSeed<'de> for &mut Writer<'de> {
             return Err(too_deep());
         }
         match self.cursor.seek_value() {
-            b'"' => parser.deserialize_str(Text(self)).map(drop),
+            b'"' => parser.deserialize_str(Text::<false>(self)).map(drop),
             b'{' => parser.deserialize_map(self),
             b'[' => parser.deserialize_seq(self),
             first => {
@@ -167,11 +172,11 @@ impl<'de> Visitor<'de> for &mut Writer<'de> {
     fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<(), A::Error> {
         self.open(b'{');
         let first = self.members.len();
-        while let Some(key) = object.next_key_seed(Text(self))? {
+        while let Some(key) = object.next_key_seed(Text::<true>(self))? {
             self.out.push(b':');
             object.next_value_seed(&mut *self)?;
             self.out.push(b',');
-            self.members.push(key, &self.out);
+            self.members.push(key, self.out.len());
         }
         let loss = self.members.finish_object(first, &mut self.out);
         self.loss = self.loss.or(loss);
@@ -180,19 +185,37 @@ impl<'de> Visitor<'de> for &mut Writer<'de> {
     }
 }
 
-/// Writes a string or key, and tells where it went.
-struct Text<'a, 'de>(&'a mut Writer<'de>);
+/// Writes a string. For a key, it also tells where that went and how it sorts.
+struct Text<'a, 'de, const IS_KEY: bool>(&'a mut Writer<'de>);
 
-impl Text<'_, '_> {
-    fn rewrite<E: de::Error>(self, text: &str) -> Result<Key, E> {
+impl<const IS_KEY: bool> Text<'_, '_, IS_KEY> {
+    /// Copies the string that the cursor has just passed, which `json` starts with.
+    #[inline]
+    fn copy(self, json: &[u8], len: usize) -> Key {
         let start = self.0.out.len();
-        quote(text, &mut self.0.out);
-        self.0.check_growth()?;
-        Ok(Key::new(start, self.0.out.len()))
+        append(&mut self.0.out, json, len);
+        if IS_KEY { Key::new(start, json, len) } else { Key::default() }
+    }
+
+    fn rewrite<E: de::Error>(self, text: &str) -> Result<Key, E> {
+        let Writer { cursor, out, inert_until, .. } = self.0;
+        if cursor.offset() > *inert_until {
+            *inert_until = cursor.offset() + inert_len(cursor.rest());
+        }
+        let start = out.len();
+        quote(text, out);
+        let written = out.split_at(start).1;
+        let key = Key::new(start, written, written.len());
+        self.0.check_growth().map(|()| key)
+    }
+
+    #[inline]
+    fn is_inert(&self) -> bool {
+        self.0.cursor.offset() <= self.0.inert_until
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Text<'_, 'de> {
+impl<'de, const IS_KEY: bool> DeserializeSeed<'de> for Text<'_, 'de, IS_KEY> {
     type Value = Key;
 
     #[inline]
@@ -201,7 +224,7 @@ impl<'de> DeserializeSeed<'de> for Text<'_, 'de> {
     }
 }
 
-impl<'de> Visitor<'de> for Text<'_, 'de> {
+impl<'de, const IS_KEY: bool> Visitor<'de> for Text<'_, 'de, IS_KEY> {
     type Value = Key;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -211,17 +234,33 @@ impl<'de> Visitor<'de> for Text<'_, 'de> {
     /// serde_json lends a string only if it has no escapes, and then it needs none.
     #[inline]
     fn visit_borrowed_str<E: de::Error>(self, text: &'de str) -> Result<Key, E> {
-        let quoted = self.0.cursor.pass_borrowed(text);
-        if !self.0.ascii && !text::is_surely_nfc(text) {
-            return self.rewrite(text);
-        }
-        let start = self.0.out.len();
-        self.0.out.extend_from_slice(quoted);
-        Ok(Key::new(start, self.0.out.len()))
+        let json = self.0.cursor.pass_borrowed(text);
+        if self.is_inert() { Ok(self.copy(json, text.len() + 2)) } else { self.rewrite(text) }
     }
 
+    #[inline(never)]
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Key, E> {
-        self.0.cursor.pass_string();
+        let json = self.0.cursor.pass_string();
+        if self.is_inert() && string::has_canonical_escapes(json) {
+            return Ok(self.copy(json, json.len()));
+        }
         self.rewrite(text)
+    }
+}
+
+/// Most tokens and members are no longer than this.
+const SHORT: usize = 32;
+
+/// Appends the first `len` bytes of `source`. Copying a fixed number and dropping the excess is
+/// quicker than calling `memcpy`.
+#[inline]
+fn append(out: &mut Vec<u8>, source: &[u8], len: usize) {
+    match source.first_chunk::<SHORT>() {
+        Some(chunk) if len <= SHORT => {
+            let end = out.len() + len;
+            out.extend_from_slice(chunk);
+            out.truncate(end);
+        }
+        _ => out.extend_from_slice(source.get(..len).unwrap_or_default()),
     }
 }

@@ -7,7 +7,7 @@ const EXACT_DIGITS: usize = 15;
 
 /// The text of a well-formed number.
 pub(super) struct Number<'a> {
-    text: &'a str,
+    text: &'a [u8],
     /// Digits before the point.
     whole: usize,
     /// Digits after the point.
@@ -22,19 +22,18 @@ pub(super) struct OutOfRange;
 impl<'a> Number<'a> {
     /// Measures the number that `json` starts with.
     #[inline]
-    pub(super) fn scan(json: &'a str) -> Self {
-        let bytes = json.as_bytes();
-        let digits_at = |at: usize| count_digits(bytes.get(at..).unwrap_or_default());
+    pub(super) fn scan(json: &'a [u8]) -> Self {
+        let digits_at = |at: usize| count_digits(json.get(at..).unwrap_or_default());
 
-        let mut end = usize::from(bytes.first() == Some(&b'-'));
+        let mut end = usize::from(json.first() == Some(&b'-'));
         let whole = digits_at(end);
         end += whole;
         let mut fraction = 0;
-        if bytes.get(end) == Some(&b'.') {
+        if json.get(end) == Some(&b'.') {
             fraction = digits_at(end + 1);
             end += 1 + fraction;
         }
-        let has_exponent = matches!(bytes.get(end), Some(b'e' | b'E'));
+        let has_exponent = matches!(json.get(end), Some(b'e' | b'E'));
         if has_exponent {
             // What follows the `e` is a sign or a first digit.
             end += 2 + digits_at(end + 2);
@@ -47,36 +46,34 @@ impl<'a> Number<'a> {
         self.text.len()
     }
 
-    /// The canonical form, where it can be read off the text with no conversion.
+    /// How much of the text is its canonical form, where that takes no conversion to tell.
     #[inline]
-    pub(super) fn as_canonical(&self) -> Option<&'a [u8]> {
+    pub(super) fn canonical_len(&self) -> Option<usize> {
         let text = if self.is_plain_integer() {
-            let fits = self.whole <= 18
-                || self.text.parse::<u64>().is_ok()
-                || self.text.parse::<i64>().is_ok();
-            fits.then_some(self.text)?
+            (self.whole <= 18 || self.fits_64_bits()).then_some(self.text)?
         } else if self.has_exponent || self.whole + self.fraction > EXACT_DIGITS || self.is_tiny() {
             return None;
         } else {
-            let trimmed = self.text.trim_end_matches('0');
-            trimmed.strip_suffix('.').unwrap_or(trimmed)
+            let trimmed = without_trailing_zeros(self.text);
+            trimmed.strip_suffix(b".").unwrap_or(trimmed)
         };
-        Some(if text == "-0" { b"0" } else { text.as_bytes() })
+        (text != b"-0").then_some(text.len())
     }
 
     /// Rounds to the nearest double and prints that.
     pub(super) fn write_as_double(&self, out: &mut Vec<u8>) -> Result<Option<Loss>, OutOfRange> {
-        let value = self.text.parse().ok().filter(|v: &f64| v.is_finite()).ok_or(OutOfRange)?;
-        if (1e-4..1e15).contains(&value.abs()) {
-            // zmij is faster than ryu-js, and in this range differs only by a final ".0".
-            let mut buffer = zmij::Buffer::new();
-            let printed = buffer.format_finite(value);
-            out.extend_from_slice(printed.strip_suffix(".0").unwrap_or(printed).as_bytes());
+        let value: f64 = fast_float2::parse(self.text).map_err(|_| OutOfRange)?;
+        if (1e-4..1e15).contains(&value.abs()) && value != value as i64 as f64 {
+            // For these, zmij prints what ryu-js does, and is faster.
+            out.extend_from_slice(zmij::Buffer::new().format_finite(value).as_bytes());
             return Ok(None);
         }
+        if !value.is_finite() {
+            return Err(OutOfRange);
+        }
         let mut buffer = ryu_js::Buffer::new();
-        let printed = buffer.format_finite(value);
-        out.extend_from_slice(printed.as_bytes());
+        let printed = buffer.format_finite(value).as_bytes();
+        out.extend_from_slice(printed);
         let rounded = self.is_plain_integer() && !significand(printed).eq(significand(self.text));
         Ok(rounded.then_some(Loss::RoundedInteger))
     }
@@ -85,19 +82,42 @@ impl<'a> Number<'a> {
         self.fraction == 0 && !self.has_exponent
     }
 
+    fn fits_64_bits(&self) -> bool {
+        str::from_utf8(self.text)
+            .is_ok_and(|text| text.parse::<u64>().is_ok() || text.parse::<i64>().is_ok())
+    }
+
     /// Below 0.000001, ECMAScript prints an exponent.
     fn is_tiny(&self) -> bool {
-        self.text.strip_prefix('-').unwrap_or(self.text).starts_with("0.000000")
+        self.text.strip_prefix(b"-").unwrap_or(self.text).starts_with(b"0.000000")
     }
 }
 
+/// Counts leading digits, eight at a time.
 #[inline]
-fn count_digits(bytes: &[u8]) -> usize {
-    bytes.iter().take_while(|byte| byte.is_ascii_digit()).count()
+fn count_digits(json: &[u8]) -> usize {
+    let (words, tail) = json.as_chunks::<8>();
+    for (index, &word) in words.iter().enumerate() {
+        // XOR turns a digit into 0 to 9. Adding 0x76 then sets the top bit of any larger byte.
+        let values = u64::from_le_bytes(word) ^ u64::from_le_bytes([b'0'; 8]);
+        let carried = values.wrapping_add(u64::from_le_bytes([0x76; 8]));
+        let others = (values | carried) & u64::from_le_bytes([0x80; 8]);
+        if others != 0 {
+            return 8 * index + others.trailing_zeros() as usize / 8;
+        }
+    }
+    8 * words.len() + tail.iter().take_while(|byte| byte.is_ascii_digit()).count()
 }
 
-/// The digits of a large number, without its point, exponent and trailing zeros.
-fn significand(number: &str) -> impl Iterator<Item = u8> {
-    let digits = number.split_once('e').map_or(number, |(digits, _)| digits);
-    digits.trim_end_matches('0').bytes().filter(u8::is_ascii_digit)
+fn without_trailing_zeros(mut digits: &[u8]) -> &[u8] {
+    while let [rest @ .., b'0'] = digits {
+        digits = rest;
+    }
+    digits
+}
+
+/// The digits of a large number, without its sign, point, exponent and trailing zeros.
+fn significand(number: &[u8]) -> impl Iterator<Item = &u8> {
+    let digits = number.split(|&byte| byte == b'e').next().unwrap_or(number);
+    without_trailing_zeros(digits).iter().filter(|byte| byte.is_ascii_digit())
 }

@@ -1,11 +1,9 @@
-//! Strings: how they are escaped, and how they sort as keys.
+//! How strings are escaped.
 
-use std::cmp::Ordering;
-
-use crate::canonical::text::nfc;
+use crate::canonical::nfc::nfc;
 
 /// The characters with a two-byte escape, and the letter for each.
-const SHORT_ESCAPES: [(u8, u8); 7] = [
+pub(super) const SHORT_ESCAPES: [(u8, u8); 7] = [
     (b'"', b'"'),
     (b'\\', b'\\'),
     (b'\n', b'n'),
@@ -18,79 +16,37 @@ const SHORT_ESCAPES: [(u8, u8); 7] = [
 /// Writes `text` as a canonical string: normalized, escaped and in quotes.
 pub(crate) fn quote(text: &str, out: &mut Vec<u8>) {
     out.push(b'"');
-    for run in nfc(text).as_bytes().split_inclusive(|&byte| needs_escape(byte)) {
-        match run.split_last() {
-            Some((&last, plain)) if needs_escape(last) => {
-                out.extend_from_slice(plain);
-                escape(last, out);
-            }
-            _ => out.extend_from_slice(run),
-        }
+    let text = nfc(text);
+    let mut rest = text.as_bytes();
+    loop {
+        let (plain, special) = rest.split_at(plain_len(rest));
+        out.extend_from_slice(plain);
+        let [byte, after @ ..] = special else { break };
+        escape(*byte, out);
+        rest = after;
     }
     out.push(b'"');
 }
 
-fn needs_escape(byte: u8) -> bool {
-    byte < 0x20 || byte == b'"' || byte == b'\\'
+/// The length of the start of `text` that needs no escape.
+fn plain_len(text: &[u8]) -> usize {
+    let is_plain = |&byte: &u8| (byte >= 0x20) & (byte != b'"') & (byte != b'\\');
+    // A fold has no early exit, so it is vectorized.
+    let all_plain = |block: &&[u8; 16]| block.iter().fold(true, |all, byte| all & is_plain(byte));
+    let blocks = 16 * text.as_chunks().0.iter().take_while(all_plain).count();
+    blocks + text.iter().skip(blocks).take_while(|byte| is_plain(byte)).count()
 }
 
 fn escape(byte: u8, out: &mut Vec<u8>) {
     if let Some(&(_, letter)) = SHORT_ESCAPES.iter().find(|(plain, _)| *plain == byte) {
         out.extend_from_slice(&[b'\\', letter]);
     } else {
-        let mut digits = [0; 2];
         out.extend_from_slice(b"\\u00");
-        out.extend_from_slice(base16ct::lower::encode(&[byte], &mut digits).unwrap_or_default());
+        out.extend_from_slice(const_hex::const_encode::<1, false>(&[byte]).as_bytes());
     }
 }
 
-/// Orders canonical strings, given with their quotes, by the UTF-16 units of their text.
-pub(crate) fn compare_keys(a: &[u8], b: &[u8]) -> Ordering {
-    let (a, b) = (unquoted(a), unquoted(b));
-    // Equal blocks decide nothing, but one with a backslash may end inside an escape.
-    let blocks = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0);
-    let shared = 8 * blocks.take_while(|(a, b)| a == b && !a.contains(&b'\\')).count();
-    let rest = |key| sort_bytes(<[u8]>::get(key, shared..).unwrap_or_default());
-    rest(a).cmp(rest(b))
-}
-
-/// A number made of a key's first eight bytes. Where two differ, they order as their keys do.
-///
-/// `json` starts with the key, which is `len` bytes long with its quotes.
-#[inline]
-pub(super) fn key_prefix(json: &[u8], len: usize) -> u64 {
-    let mut prefix = [0; 8];
-    let key = unquoted(json.get(..len).unwrap_or_default());
-    prefix.iter_mut().zip(sort_bytes(key)).for_each(|(slot, byte)| *slot = byte);
-    u64::from_be_bytes(prefix)
-}
-
-fn unquoted(string: &[u8]) -> &[u8] {
-    match string {
-        [_, text @ .., _] => text,
-        _ => &[],
-    }
-}
-
-/// The unescaped text, as bytes that sort in UTF-16 order.
-fn sort_bytes(mut escaped: &[u8]) -> impl Iterator<Item = u8> {
-    std::iter::from_fn(move || {
-        let byte;
-        (byte, escaped) = match escaped {
-            [] => return None,
-            [b'\\', b'u', _, _, high, low, rest @ ..] => {
-                let mut byte = [0];
-                base16ct::lower::decode([*high, *low], &mut byte).ok()?;
-                (u8::from_be_bytes(byte), rest)
-            }
-            [b'\\', letter, rest @ ..] => {
-                (SHORT_ESCAPES.iter().find(|(_, known)| known == letter)?.0, rest)
-            }
-            // UTF-8 sorts as UTF-16 does, but for U+E000 to U+FFFF. These start with the bytes
-            // EE and EF, and belong after the supplementary planes, which start with F0 to F4.
-            [lead @ (0xEE | 0xEF), rest @ ..] => (lead + 0x10, rest),
-            [byte, rest @ ..] => (*byte, rest),
-        };
-        Some(byte)
-    })
+/// Whether a well-formed string has only escapes that [`quote`] would write. It errs towards no.
+pub(super) fn has_canonical_escapes(json: &[u8]) -> bool {
+    memchr::memchr_iter(b'\\', json).all(|at| !matches!(json.get(at + 1), Some(b'u' | b'/')))
 }
