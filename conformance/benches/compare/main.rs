@@ -34,7 +34,7 @@ struct Options {
     bench: bool,
 }
 
-/// The median nanoseconds of each contender that succeeded.
+/// The nanoseconds of each contender that succeeded.
 type Times = BTreeMap<&'static str, f64>;
 
 fn generated() -> Vec<(String, Vec<u8>)> {
@@ -80,8 +80,15 @@ fn time(mut contenders: Vec<Contender<'_>>, budget: Duration) -> Times {
     contenders
         .iter()
         .zip(samples)
-        .map(|((name, _), samples)| (*name, common::median(samples)))
+        .map(|((name, _), samples)| (*name, trimmed_mean(samples)))
         .collect()
+}
+
+/// Without the slowest tenth. On a machine that changes speed, medians would give unsteady ratios.
+fn trimmed_mean(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples.truncate(samples.len() - samples.len() / 10);
+    samples.iter().sum::<f64>() / samples.len() as f64
 }
 
 fn print(file: &str, bytes: usize, times: &Times, as_json: bool) {

@@ -30,7 +30,23 @@ proptest! {
     }
 
     #[test]
+    fn arrays_of_digits_and_punctuation_agree(inside in "([-+,./]|[0-9]{1,9}|,[1-9]\\.[0-9]{14,17}){0,6}") {
+        let array = format!("[[{inside}],1.0]");
+        prop_assert_eq!(canonical::json(&array).ok(), model::canonical(array.as_bytes()));
+    }
+
+    #[test]
+    fn a_bulky_member_is_moved_into_place(keys in proptest::collection::vec("[a-d]", 1..6), bulky: prop::sample::Index) {
+        let length = |at| if at == bulky.index(keys.len()) { 2000 } else { at };
+        let members = keys.iter().enumerate().map(|(at, key)| format!(r#""{key}":"{}""#, "x".repeat(length(at))));
+        let json = format!("[0,{{{}}}]", members.collect::<Vec<_>>().join(","));
+        prop_assert_eq!(canonical::json(&json).ok(), model::canonical(json.as_bytes()));
+    }
+
+    #[test]
     fn numbers_agree(numbers in proptest::collection::vec(number(), 10)) {
+        let array = format!("[{}]", numbers.join(","));
+        prop_assert_eq!(canonical::json(&array).ok(), model::canonical(array.as_bytes()));
         for number in numbers {
             prop_assert_eq!(canonical::json(&number).ok(), model::canonical(number.as_bytes()), "{}", number);
         }

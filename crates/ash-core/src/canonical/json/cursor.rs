@@ -45,6 +45,22 @@ impl<'a> Cursor<'a> {
         self.at += bytes;
     }
 
+    /// At an array with only numbers in it and no white space, the offset of its closing bracket.
+    #[inline]
+    pub(super) fn end_of_numbers(&self) -> Option<usize> {
+        // This range holds `+`, `,`, `-`, `.` and the digits. The parser refuses its `/`.
+        let is_numeric = |byte: &u8| matches!(byte, b'+'..=b'9');
+        let mut end = self.at + 1;
+        // A fold has no early exit, so it is vectorized.
+        while let Some(block) = self.from(end).first_chunk::<8>()
+            && block.iter().fold(true, |all, byte| all & is_numeric(byte))
+        {
+            end += 8;
+        }
+        end += self.from(end).iter().take_while(|byte| is_numeric(byte)).count();
+        (self.input.get(end) == Some(&b']')).then_some(end)
+    }
+
     /// Moves past a string that borrows from the input. Gives the input from its opening quote on.
     #[inline]
     pub(super) fn pass_borrowed(&mut self, text: &'a str) -> &'a [u8] {

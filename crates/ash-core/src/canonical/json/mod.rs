@@ -93,9 +93,13 @@ impl Writer<'_> {
         self.out.extend_from_slice(word);
     }
 
-    #[inline]
+    #[inline(always)]
     fn number<E: de::Error>(&mut self) -> Result<(), E> {
         let json = self.cursor.rest();
+        if let Some(len) = number::write_long_decimal(json, &mut self.out) {
+            self.cursor.advance(len);
+            return Ok(());
+        }
         let number = Number::scan(json);
         self.cursor.advance(number.len());
         if let Some(len) = number.canonical_len() {
@@ -105,6 +109,18 @@ impl Writer<'_> {
         let loss = number.write_as_double(&mut self.out).map_err(E::custom)?;
         self.loss = self.loss.or(loss);
         self.check_growth()
+    }
+
+    /// Copies the array of numbers that serde_json has just accepted, whose bracket is at `end`.
+    fn numbers<E: de::Error>(&mut self, end: usize) -> Result<(), E> {
+        self.open(b'[');
+        while self.cursor.offset() < end {
+            self.cursor.seek_value();
+            self.number()?;
+            self.out.push(b',');
+        }
+        self.close(b']');
+        Ok(())
     }
 
     /// Only numbers and normalized text can grow, so only they check the limit on the way.
@@ -139,7 +155,13 @@ impl<'de> DeserializeSeed<'de> for &mut Writer<'de> {
         match self.cursor.seek_value() {
             b'"' => parser.deserialize_str(Text::<false>(self)).map(drop),
             b'{' => parser.deserialize_map(self),
-            b'[' => parser.deserialize_seq(self),
+            b'[' => match self.cursor.end_of_numbers() {
+                Some(end) if self.depth + 1 < MAX_JSON_DEPTH => {
+                    parser.deserialize_ignored_any(IgnoredAny)?;
+                    self.numbers(end)
+                }
+                _ => parser.deserialize_seq(self),
+            },
             first => {
                 parser.deserialize_ignored_any(IgnoredAny)?;
                 self.literal(first)

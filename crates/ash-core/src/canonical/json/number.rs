@@ -63,9 +63,7 @@ impl<'a> Number<'a> {
     /// Rounds to the nearest double and prints that.
     pub(super) fn write_as_double(&self, out: &mut Vec<u8>) -> Result<Option<Loss>, OutOfRange> {
         let value: f64 = fast_float2::parse(self.text).map_err(|_| OutOfRange)?;
-        if (1e-4..1e15).contains(&value.abs()) && value != value as i64 as f64 {
-            // For these, zmij prints what ryu-js does, and is faster.
-            out.extend_from_slice(zmij::Buffer::new().format_finite(value).as_bytes());
+        if write_usual(value, out).is_some() {
             return Ok(None);
         }
         if !value.is_finite() {
@@ -91,6 +89,31 @@ impl<'a> Number<'a> {
     fn is_tiny(&self) -> bool {
         self.text.strip_prefix(b"-").unwrap_or(self.text).starts_with(b"0.000000")
     }
+}
+
+/// Writes the number that `json` starts with, and gives its length there, if it is a decimal with
+/// too many digits to copy. Those make up much of some bodies, and need not be measured first.
+#[inline]
+pub(super) fn write_long_decimal(json: &[u8], out: &mut Vec<u8>) -> Option<usize> {
+    let [_, start @ ..] = json.first_chunk::<{ EXACT_DIGITS + 2 }>()?;
+    // A fold has no early exit, so it is vectorized.
+    let is_long =
+        start.iter().fold(true, |all, &byte| all & (byte.is_ascii_digit() | (byte == b'.')));
+    if !is_long || !start.iter().fold(false, |any, &byte| any | (byte == b'.')) {
+        return None;
+    }
+    let (value, len) = fast_float2::parse_partial(json).ok()?;
+    write_usual(value, out).map(|()| len)
+}
+
+/// zmij is faster than ryu-js, and in this range differs only by a final `.0`.
+#[inline]
+fn write_usual(value: f64, out: &mut Vec<u8>) -> Option<()> {
+    (1e-4..1e15).contains(&value.abs()).then(|| {
+        let mut buffer = zmij::Buffer::new();
+        let printed = buffer.format_finite(value).as_bytes();
+        out.extend_from_slice(printed.strip_suffix(b".0").unwrap_or(printed));
+    })
 }
 
 /// Counts leading digits, eight at a time.
