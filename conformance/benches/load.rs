@@ -13,9 +13,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 const CONNECTIONS: usize = 32;
-const ROUNDS: usize = 7;
-const ROUND: Duration = Duration::from_secs(1);
-const MAX_REQUESTS: usize = 100_000;
+const ROUNDS: usize = 21;
+const ROUND: Duration = Duration::from_millis(300);
+const MAX_REQUESTS: usize = 50_000;
 const MAX_PREPARED_BYTES: usize = 200_000_000;
 
 #[derive(Parser)]

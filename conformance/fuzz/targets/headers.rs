@@ -14,9 +14,11 @@ libfuzzer_sys::fuzz_target!(|lines: &[u8]| {
 
     let (request, now) = (Request::new("GET", "/"), Timestamp::from_secs(1).unwrap());
     let [id, nonce] = ["a", "5eca1ab1e5eca1ab1e5eca1ab1e5eca1"];
-    let context = Context::new(id.parse().unwrap(), nonce.parse().unwrap(), request.binding().unwrap());
+    let context =
+        Context::new(id.parse().unwrap(), nonce.parse().unwrap(), request.binding().unwrap());
     let other = Context::generate(context.binding().clone()).unwrap();
-    let unknown = Context::new(context.id().clone(), other.nonce().clone(), other.binding().clone());
+    let unknown =
+        Context::new(context.id().clone(), other.nonce().clone(), other.binding().clone());
     assert!(Verifier::new().verify(headers.clone(), &request, &unknown, now).is_err());
 
     let signature = context.sign(&request, now).unwrap();

@@ -127,7 +127,13 @@ proptest! {
             ("x-ash-scope-hash", &built.scope_hash),
             ("x-ash-chain-hash", &built.chain_hash),
         ];
-        prop_assert_eq!(Verifier::new().verify(headers, &request, &context, now)?.kind(), signature.kind());
+        match Verifier::new().verify(headers, &request, &context, now) {
+            Ok(verified) => prop_assert_eq!(verified.kind(), signature.kind()),
+            // The proof matches, but a field is missing in a way that a handler might not see.
+            Err(error) => prop_assert!(
+                error.message().contains("or the reverse") && Scope::new(&fields)?.extract_strict(&body).is_err()
+            ),
+        }
     }
 
     #[test]

@@ -1,13 +1,13 @@
 //! The same test application in each framework: the reference routes, and more.
 
-use std::io;
+use std::io::{self, Write};
 use std::net::TcpListener;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
-use ash_conformance::harness::{Api, Call};
+use ash_conformance::harness::{Answer, Api, Call};
 use ash_conformance::reference;
 use ash_server::adapter::Adapter;
 use ash_server::prelude::*;
@@ -29,7 +29,9 @@ pub fn order() -> Call {
 /// - `/app/{json,form,facts,maybe,both,twice,socket}` and the rest of `/app/*`, behind the middleware;
 /// - `/alone`, with only the body extractor, and `/forgotten`, with only the facts extractor;
 /// - `/cors`, behind the middleware and then CORS.
-pub trait Framework: Adapter + Deref<Target = Server<Self>> + Clone + Send + Sync {
+pub trait Framework: Adapter + Clone + std::fmt::Debug + Send + Sync {
+    async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal>;
+
     fn serve(
         self,
         hits: Hits,
@@ -89,6 +91,17 @@ impl<F: Framework> App<F> {
         Timestamp::from_secs(Timestamp::now().as_secs() + seconds).unwrap()
     }
 
+    /// Sends a request whose context expires before the last byte of its body arrives.
+    pub fn expire_on_the_way(&self, signed: &Call) -> Answer {
+        let (request, mut connection) = (signed.to_bytes(), self.connect());
+        let (most, last) = request.split_at(request.len() - 1);
+        connection.0.write_all(most).unwrap();
+        std::thread::sleep(Duration::from_millis(500));
+        self.travel(301);
+        connection.0.write_all(last).unwrap();
+        connection.receive()
+    }
+
     /// Sends a spoilt copy of a signed request. After that is refused, the original must pass.
     #[track_caller]
     pub fn refuses(
@@ -129,6 +142,10 @@ fn describe(facts: &Facts) -> Value {
 type Fields = Vec<(String, String)>;
 
 impl Framework for ash_axum::Ash {
+    async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal> {
+        self.issue(draft).await
+    }
+
     async fn serve(self, hits: Hits, listener: TcpListener) -> io::Result<()> {
         use ash_axum::{Verified, VerifiedRequest};
         use axum::body::Bytes;
@@ -184,6 +201,10 @@ impl Framework for ash_axum::Ash {
 }
 
 impl Framework for ash_actix::Ash {
+    async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal> {
+        self.issue(draft).await
+    }
+
     fn serve(
         self,
         hits: Hits,

@@ -73,6 +73,8 @@ fn other_types_and_encodings_get_415<F: Framework>() {
     for (content_type, cause) in [
         ("text/plain", "application/json"),
         ("multipart/form-data; boundary=x", "application/json"),
+        ("application/x-www-form-urlencoded+json", "form"),
+        ("multipart/form-data+json", "form"),
         ("application/jsonx", "application/json"),
         ("application/json; charset=utf-16", "charset"),
         ("application/x-www-form-urlencoded; charset=utf-8; CHARSET=latin1", "charset"),

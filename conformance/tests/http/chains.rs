@@ -14,6 +14,7 @@ on_both_adapters!(
     a_request_has_one_continuation,
     a_refused_continuation_cannot_be_continued,
     a_chain_ends_with_its_predecessors_record,
+    a_continuation_that_expires_on_the_way_can_be_tried_again,
     the_policy_also_holds_for_contexts_issued_without_it,
 );
 
@@ -129,4 +130,13 @@ fn the_policy_also_holds_for_contexts_issued_without_it<F: Framework>() {
     app.send(&lax.sign(checkout())).refused(474, "must follow");
     let after_echo = context_after(&lax, &accepted(&lax, echo()), "/api/checkout");
     app.send(&checkout().signed(&after_echo)).refused(474, "must follow");
+}
+
+fn a_continuation_that_expires_on_the_way_can_be_tried_again<F: Framework>() {
+    let app = App::<F>::start();
+    let first = accepted(&app, order());
+    app.expire_on_the_way(&checkout().signed(&context_after(&app, &first, "/api/checkout")))
+        .refused(451, "expired");
+    let again = context_after(&app, &first, "/api/checkout");
+    app.send(&checkout().signed_at(&again, app.travel(301))).ok();
 }

@@ -141,16 +141,8 @@ fn the_context_must_be_known_and_live<F: Framework>() {
 }
 
 fn a_context_can_expire_while_its_body_arrives<F: Framework>() {
-    use std::io::Write;
-
     let app = App::<F>::start();
-    let (request, mut connection) = (app.sign(counted()).to_bytes(), app.connect());
-    let (most, last) = request.split_at(request.len() - 1);
-    connection.0.write_all(most).unwrap();
-    std::thread::sleep(Duration::from_millis(100));
-    app.travel(301);
-    connection.0.write_all(last).unwrap();
-    assert_ne!(connection.receive().status, 200);
+    app.expire_on_the_way(&app.sign(counted())).refused(451, "expired");
     assert_eq!(app.hits(), 0);
 }
 

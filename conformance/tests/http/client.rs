@@ -196,6 +196,13 @@ async fn it_retries_once_and_only_where_the_handler_cannot_have_run() {
 }
 
 #[tokio::test]
+async fn a_refusal_of_unknown_length_is_recognized() {
+    let chunked = |body: axum::body::Body| axum::body::Body::from_stream(body.into_data_stream());
+    let server = Scripted::start(move |_| refusal(ErrorCode::Internal, 500).map(chunked)).await;
+    assert_eq!(server.call(&client()).await.unwrap_err().code(), Some(ErrorCode::Internal));
+}
+
+#[tokio::test]
 async fn a_lost_response_is_not_sent_again() {
     let lose = || futures_util::stream::iter([Err::<String, _>(std::io::Error::other("lost"))]);
     let server =

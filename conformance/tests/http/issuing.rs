@@ -5,7 +5,6 @@ use std::time::Duration;
 use ash_conformance::harness::{Call, context};
 use ash_conformance::reference::header;
 use ash_server::prelude::*;
-use ash_store::UnixMillis;
 use serde_json::json;
 
 use crate::apps::{App, Framework, echo};
@@ -117,7 +116,7 @@ fn the_application_issues_with_metadata<F: Framework>() {
 
     let issued = app.runtime.block_on(app.ash.issue(draft.metadata(&metadata).unwrap())).unwrap();
     let context = context(&serde_json::to_value(&issued).unwrap());
-    assert!(!format!("{issued:?} {:?}", *app.ash).contains(context.nonce().expose()));
+    assert!(!format!("{issued:?} {:?}", app.ash).contains(context.nonce().expose()));
     assert_eq!(
         app.send(&Call::new("GET /app/facts").signed(&context)).ok().json()["metadata"],
         metadata

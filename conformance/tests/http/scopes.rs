@@ -2,7 +2,7 @@
 
 use ash_conformance::harness::Call;
 use ash_core::{BodyHash, ClientSecret, Proof, Scope, Timestamp};
-use ash_server::prelude::{Policy, Registry};
+use ash_server::prelude::{Mode, Policy, Registry};
 use serde_json::json;
 
 use crate::apps::{App, Framework, ORDER, echo, order};
@@ -13,6 +13,8 @@ on_both_adapters!(
     an_optional_scope_takes_either_proof,
     the_node_sdks_gaps_verify,
     no_spelling_of_the_path_dodges_the_policy,
+    a_missing_field_cannot_come_in_another_container,
+    a_lax_mode_dodges_no_rule,
 );
 
 fn only_the_scoped_fields_are_covered<F: Framework>() {
@@ -105,4 +107,29 @@ fn no_spelling_of_the_path_dodges_the_policy<F: Framework>() {
         app.send(&call.clone().signed(&app.context(&call).scope(Scope::default())))
             .refused(473, "whole body");
     }
+}
+
+fn a_missing_field_cannot_come_in_another_container<F: Framework>() {
+    let app = App::<F>::start();
+    let signed = || app.sign(order().body(r#"{"amount":[1]}"#));
+    let with_items = |items: &str| format!(r#"{{"amount":[1],"items":{items}}}"#);
+    for items in [r#"[{"price":5},[-99]]"#, r#"{"1":{"price":-99}}"#] {
+        app.refuses(signed(), |call| call.body(with_items(items)), 484, "items[1].price");
+    }
+    for items in ["{}", "[[-99],[]]", "null"] {
+        app.send(&signed().body(with_items(items))).ok();
+    }
+}
+
+fn a_lax_mode_dodges_no_rule<F: Framework>() {
+    let policy =
+        Policy::new("GET /app/files/:id/copy").unwrap().must_follow("GET /app/terms").unwrap();
+    let app = App::<F>::with(|builder| {
+        let builder = builder.mode(Mode::Minimal).policies(Registry::new().with(policy).unwrap());
+        builder.bind_user("GET /app/users/:id").bind_address("GET /app/hosts/:id")
+    });
+    for path in ["files/a%2Fb/copy", "files//copy", "files/./copy", "users/a%2Fb", "hosts/.."] {
+        app.sign_and_send(Call::new(&format!("GET /app/{path}"))).refused(485, "rules");
+    }
+    app.sign_and_send(Call::new("GET /app/files/a%2Fb")).ok();
 }

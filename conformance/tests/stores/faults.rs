@@ -109,6 +109,20 @@ fn a_cluster_moves_a_slot_under_load() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn it_reconnects_past_silent_sentinels() {
+    let group = Sentinel::start();
+    // Each of these takes a connection and never answers, so connecting outlasts any one request.
+    let silent = [(); 3].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let hosts: String =
+        silent.iter().map(|listener| format!("{},", listener.local_addr().unwrap())).collect();
+    let server = server("axum", &group.url().replace("://", &format!("://{hosts}")));
+    let summary =
+        Load::during(server.api, |_| group.primary.command(&["CLIENT", "KILL", "TYPE", "normal"]));
+    assert_eq!(summary.double_spends, 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn redis_freezes() {
     let redis = Redis::start("");
     let server = server("actix", &redis.url());

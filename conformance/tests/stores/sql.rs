@@ -26,7 +26,7 @@ impl Database {
                 let script = move |sql: String| {
                     let pool = shared.clone();
                     Box::pin(async move {
-                        drop(sqlx::raw_sql(AssertSqlSafe(sql)).execute(&pool).await.unwrap())
+                        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&pool).await.unwrap();
                     }) as _
                 };
                 Self { pool: pool.into(), script: Box::new(script) }
@@ -131,11 +131,47 @@ fn on_mariadb() {
     let server = MariaDb::start();
     block_on(async {
         exercise(&server.url(), include_str!("../../../crates/ash-store/schema/mysql.sql")).await;
+        let database = Database::open(&server.url()).await;
+        database.run("SET GLOBAL autocommit = 0").await;
+        assert!(matches!(
+            ash_store::connect(&server.url()).await,
+            Err(ConnectError::AutocommitOff)
+        ));
+
         let denied =
             ash_store::connect(&server.url().replace("root", "root:hunter2")).await.unwrap_err();
         assert!(
             denied.to_string().contains("denied") && !format!("{denied:?}").contains("hunter2"),
             "{denied}"
         );
+    });
+}
+
+#[test]
+#[ignore = "needs MariaDB"]
+fn a_cancelled_count_leaves_no_transaction_open() {
+    let server = MariaDb::start();
+    block_on(async {
+        let pool = sqlx::pool::PoolOptions::<sqlx::MySql>::new()
+            .max_connections(1)
+            .test_before_acquire(false);
+        let pool = pool.connect(&server.url()).await.unwrap();
+        let store = SqlStore::new(pool.clone());
+        store.migrate().await.unwrap();
+        for polls in 1..8 {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            let mut count = store.count("a", Duration::from_secs(1), UnixMillis(0));
+            for _ in 0..polls {
+                if futures_util::FutureExt::now_or_never(&mut count).is_some() {
+                    break;
+                }
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            drop(count);
+            let open = sqlx::query("SELECT 1 FROM DUAL WHERE @@in_transaction")
+                .fetch_optional(&pool)
+                .await;
+            assert!(open.unwrap().is_none(), "after {polls} polls");
+        }
     });
 }

@@ -1,8 +1,7 @@
 //! What the application holds.
 
-use std::ops::Deref;
-
 use actix_web::{HttpRequest, Resource, web};
+use ash_server::Server;
 use ash_server::adapter::Buffered;
 use ash_server::prelude::*;
 
@@ -14,7 +13,7 @@ use crate::adapter::discard;
 /// Make it once, outside the closure given to `HttpServer::new`. With a memory store made inside,
 /// each worker would know only the contexts that it issued itself.
 ///
-/// To issue from a handler of your own, call [`Server::issue`] on it:
+/// To issue from a handler of your own, call [`issue`](Self::issue):
 ///
 /// ```
 /// use actix_web::{HttpResponse, web};
@@ -79,6 +78,16 @@ impl Ash {
         web::resource(self.0.mount_context_route()).route(web::post().to(issue))
     }
 
+    /// Issues a context. Policies apply as on the context route; the rate limit and hooks do not.
+    pub async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal> {
+        self.0.issue(draft).await
+    }
+
+    /// The response for a refusal: the one from [`Builder::on_refusal`], or the standard one.
+    pub fn refusal_response(&self, refusal: Refusal) -> actix_web::HttpResponse {
+        self.0.refusal_response(refusal)
+    }
+
     /// A request that this server accepts, for testing a handler.
     ///
     /// ```
@@ -111,13 +120,5 @@ impl Ash {
             .fold(request, |request, header| request.insert_header(header))
             .peer_addr(head.peer)
             .set_payload(body.as_bytes().to_vec()))
-    }
-}
-
-impl Deref for Ash {
-    type Target = Server<Self>;
-
-    fn deref(&self) -> &Server<Self> {
-        &self.0
     }
 }

@@ -14,8 +14,8 @@ use crate::{Ash, upgrade};
 
 /// Verifies each request and spends its context before the handler runs. From [`Ash::middleware`].
 ///
-/// Put CORS and authentication outside of it (`wrap` them later), and anything that changes the
-/// request inside.
+/// Put CORS and authentication outside of it (`wrap` them later), and anything that rewrites the
+/// URL inside.
 #[derive(Clone, Debug)]
 pub struct AshMiddleware(pub(crate) Ash);
 
@@ -56,7 +56,7 @@ where
     fn call(&self, mut request: ServiceRequest) -> Self::Future {
         let (ash, inner) = (self.ash.clone(), Rc::clone(&self.inner));
         Box::pin(async move {
-            if !ash.must_guard(request.request()) {
+            if !ash.0.must_guard(request.request()) {
                 return Ok(inner.call(request).await?.map_into_left_body());
             }
             let (payload, connection) = match request.take_payload() {
@@ -66,7 +66,7 @@ where
                 payload => (payload, None),
             };
             let mut body = Buffered::new(payload);
-            match ash.guard(request.request(), &mut body).await {
+            match ash.0.guard(request.request(), &mut body).await {
                 Ok(outcome) => drop(request.extensions_mut().insert(outcome)),
                 // An `Err` would skip outer middleware, and lose its CORS headers.
                 Err(response) => {

@@ -87,7 +87,7 @@ where
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Response> {
         let (parts, mut body) = split(request);
-        match Ash::from_ref(state).require(&parts, &mut body).await {
+        match Ash::from_ref(state).0.require(&parts, &mut body).await {
             Ok((facts, outcome)) => {
                 match E::from_request(join(parts, body, outcome), state).await {
                     Ok(body) => Ok(Self { body, facts }),

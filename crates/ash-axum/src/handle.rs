@@ -1,7 +1,6 @@
 //! What the application holds.
 
-use std::ops::Deref;
-
+use ash_server::Server;
 use ash_server::prelude::*;
 use axum::Router;
 use axum::extract::Request;
@@ -12,7 +11,7 @@ use crate::adapter::{discard, split};
 
 /// Issues contexts and verifies requests. Clones are cheap and share the store.
 ///
-/// To issue from a handler of your own, call [`Server::issue`] on it:
+/// To issue from a handler of your own, call [`issue`](Self::issue):
 ///
 /// ```
 /// use ash_axum::{Ash, Draft};
@@ -76,6 +75,16 @@ impl Ash {
         Router::new().route(self.0.mount_context_route(), post(issue))
     }
 
+    /// Issues a context. Policies apply as on the context route; the rate limit and hooks do not.
+    pub async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal> {
+        self.0.issue(draft).await
+    }
+
+    /// The response for a refusal: the one from [`Builder::on_refusal`], or the standard one.
+    pub fn refusal_response(&self, refusal: Refusal) -> axum::response::Response {
+        self.0.refusal_response(refusal)
+    }
+
     /// A request that this server accepts, for testing a handler.
     ///
     /// ```
@@ -100,13 +109,5 @@ impl Ash {
             .extension(axum::extract::ConnectInfo(head.peer))
             .body(body.as_bytes().to_vec().into())
             .map_err(|error| Refusal::new(ErrorCode::Validation, error.to_string()))
-    }
-}
-
-impl Deref for Ash {
-    type Target = Server<Self>;
-
-    fn deref(&self) -> &Server<Self> {
-        &self.0
     }
 }

@@ -12,7 +12,7 @@ use crate::adapter::{discard, join, split};
 
 /// Verifies each request and spends its context before the handler runs. From [`Ash::layer`].
 ///
-/// Put CORS and authentication outside of it, and anything that changes the request inside.
+/// Put CORS and authentication outside of it, and anything that rewrites the URL inside.
 #[derive(Clone, Debug)]
 pub struct AshLayer(pub(crate) Ash);
 
@@ -49,11 +49,11 @@ where
         let Self { ash, mut inner } = std::mem::replace(self, unpolled);
         Box::pin(async move {
             let (parts, body) = request.into_parts();
-            let must_guard = ash.must_guard(&parts);
+            let must_guard = ash.0.must_guard(&parts);
             let mut request = Request::from_parts(parts, body);
             if must_guard {
                 let (parts, mut body) = split(request);
-                match ash.guard(&parts, &mut body).await {
+                match ash.0.guard(&parts, &mut body).await {
                     Ok(outcome) => request = join(parts, body, outcome),
                     Err(response) => {
                         discard(&parts, body);

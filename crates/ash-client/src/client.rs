@@ -24,6 +24,10 @@ pub struct Client {
 impl Client {
     /// Builds the HTTP client with redirects turned off, since reqwest would carry the ASH headers
     /// to the new address. A redirect comes back as a response.
+    ///
+    /// The builder's default headers are added after signing, and go to every context URL. So set
+    /// `Content-Type` on each request. Like reqwest, this panics if its `rustls-no-provider`
+    /// feature is on and no provider is installed.
     pub fn new(http: ClientBuilder) -> Result<Self, Error> {
         Ok(Self {
             http: http.redirect(redirect::Policy::none()).build()?,

@@ -29,7 +29,7 @@ mod middleware;
 mod refusal;
 mod spelling;
 
-pub use ash_core::{ErrorCode, Timestamp};
+pub use ash_core::{ContextId, ErrorCode, Proof, Timestamp};
 pub use client::Client;
 pub use context::{IssuedContext, Receipt};
 pub use error::Error;

@@ -11,9 +11,9 @@ impl Client {
     /// A reqwest-middleware builder with ASH as its outermost layer.
     ///
     /// Layers added to it see both the context request and the signed one, so one that adds
-    /// credentials serves both, and one that retries cannot sign a request twice. They must not
-    /// change the URL or the body. The layer comes only this way because it needs a client that
-    /// follows no redirects.
+    /// credentials serves both. They must not change the URL or the body, nor resend after a lost
+    /// response: if the store has meanwhile lost the context, the request is signed again. The
+    /// layer comes only this way because it needs a client that follows no redirects.
     ///
     /// ```no_run
     /// use ash_client::{Client, Error, Receipt};

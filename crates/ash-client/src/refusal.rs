@@ -56,11 +56,7 @@ struct Wire {
 /// which a server may have mapped to a standard one.
 pub(crate) async fn unless_refused(mut response: Response) -> Result<Response, Error> {
     let status = response.status();
-    let is_short = match response.content_length() {
-        Some(length) => length <= MAX_BYTES as u64,
-        // A proxy may have compressed it. Under other statuses this could be an endless stream.
-        None => (450..500).contains(&status.as_u16()),
-    };
+    let is_short = response.content_length().is_none_or(|length| length <= MAX_BYTES as u64);
     let content_type = response.headers().iter().filter(|(name, _)| *name == "content-type");
     if status.as_u16() < 400
         || !is_short

@@ -18,7 +18,7 @@ use crate::{Error, ErrorCode, Result};
 #[non_exhaustive]
 pub enum Mode {
     /// Refuses only input that would hide from the proof: a raw `#` or leading `?` in a form, a
-    /// query that starts with a second `?`, and a scoped body that is not a JSON object.
+    /// query that starts with a second `?`, and a scoped body of another shape than its scope.
     Minimal,
     /// Also refuses repeated JSON keys, integers that the canonical form would round, and paths
     /// with a dot segment or an encoded slash.

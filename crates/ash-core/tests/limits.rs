@@ -21,6 +21,7 @@ fn each_limit_is_exact() {
     edge(256, |n| "a".repeat(n).parse::<ContextId>());
     edge(8192, |n| Binding::new("GET", &format!("/{}", "a".repeat(n - 6)), ""));
     edge(8192, |n| Binding::verbatim(&"a".repeat(n)));
+    edge(65_536, |n| Binding::new("GET", &"/".repeat(n), ""));
     edge(1024, |n| canonical::query(&"a&&".repeat(n)));
     edge(10_485_760, |n| BodyHash::of(vec![0; n]));
     edge(32_503_680_000, |n| n.to_string().parse::<Timestamp>());

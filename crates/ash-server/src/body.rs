@@ -9,9 +9,9 @@ use ash_core::ErrorCode;
 use ash_core::limits::MAX_BODY_BYTES;
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt};
-use tokio::time::timeout;
 
 use crate::Refusal;
+use crate::budget::Budget;
 
 /// A request's body. As a stream it gives what the server has read, and then the rest.
 pub struct Buffered<S> {
@@ -57,7 +57,7 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
                 allowance = left.checked_sub(chunk.len());
             }
         };
-        let _ = timeout(time_limit, read).await;
+        Budget::new(time_limit).wait(read).await;
     }
 
     /// Whether the stream failed, after which a handler could take a part for the whole.
@@ -76,9 +76,10 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
         if declared > limit {
             return Err(Unread::OverLimit(limit));
         }
-        timeout(time_limit, self.fill(declared, limit))
+        Budget::new(time_limit)
+            .wait(self.fill(declared, limit))
             .await
-            .map_err(|_| Unread::TooSlow(time_limit))?
+            .ok_or(Unread::TooSlow(time_limit))?
     }
 
     async fn fill(&mut self, declared: usize, limit: usize) -> Result<Bytes, Unread> {

@@ -1,11 +1,13 @@
-//! One time limit for all that a request asks of the store.
+//! Time limits that cover several waits.
 
+use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use ash_store::StoreError;
 use tokio::time::{Instant, timeout};
 
-/// The time left. Reading the body, between two store calls, does not use it up.
+/// The time left for waiting. What happens between two waits does not use it up.
 pub(crate) struct Budget(Duration);
 
 impl Budget {
@@ -13,13 +15,26 @@ impl Budget {
         Self(limit)
     }
 
+    /// `None` if the time ran out.
+    pub(crate) async fn wait<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = pin!(work);
+        // Work that is done at once, as the memory store's is, needs no clock or timer.
+        if let Poll::Ready(output) =
+            std::future::poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await
+        {
+            return Some(output);
+        }
+        let started = Instant::now();
+        let output = timeout(self.0, work).await.ok();
+        self.0 = self.0.saturating_sub(started.elapsed());
+        output
+    }
+
+    /// Waits for a store operation.
     pub(crate) async fn run<T>(
         &mut self,
         operation: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        let started = Instant::now();
-        let result = timeout(self.0, operation).await;
-        self.0 = self.0.saturating_sub(started.elapsed());
-        result.unwrap_or(Err(StoreError::TimedOut))
+        self.wait(operation).await.unwrap_or(Err(StoreError::TimedOut))
     }
 }

@@ -24,7 +24,7 @@ mod verify;
 
 pub use config::{Builder, ConfigError};
 pub use facts::Facts;
-pub use issue::{Draft, Issued};
+pub use issue::{Draft, IssuedContext};
 pub use refusal::Refusal;
 pub use server::Server;
 
@@ -34,9 +34,9 @@ pub mod prelude {
     pub use ash_core::v1::HeaderNames as V1HeaderNames;
     pub use ash_core::{Binding, Body, ContextId, ErrorCode, Mode, ProofKind, Scope, Timestamp};
     pub use ash_scope_policy::{Policy, PolicyError, Registry};
-    pub use ash_store::{MemoryStore, Store};
+    pub use ash_store::{MemoryStore, Store, UnixMillis};
 
-    pub use crate::{Builder, ConfigError, Draft, Facts, Issued, Refusal, Server};
+    pub use crate::{Builder, ConfigError, Draft, Facts, IssuedContext, Refusal};
 }
 
 /// The path of the route that issues contexts.

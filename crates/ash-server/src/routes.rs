@@ -62,6 +62,32 @@ impl Routes {
         public.filter(has_prefix).or(local).or(public)
     }
 
+    /// Refuses a path that a router would match to a stricter route than its binding does, as with
+    /// `/files/a%2Fb` and `/files/:id`. The laxer modes let such spellings through.
+    pub(crate) fn check_routing(&self, path: &str, binding: &Binding) -> Result<(), Refusal> {
+        if Mode::Strict.check_path(path).is_ok() {
+            return Ok(());
+        }
+        let is_plain = |segment: &str| Mode::Strict.check_path(&format!("/{segment}/")).is_ok();
+        let segments = path.split_terminator('/').skip(1);
+        let routed: String =
+            segments.flat_map(|part| ["/", if is_plain(part) { part } else { "_" }]).collect();
+        let Ok(routed) = Binding::new(binding.method(), &routed, "") else { return Ok(()) };
+
+        let is_dodged = |policy: &Policy| {
+            (policy.is_required() || policy.predecessor().is_some())
+                && !self.policy(binding).is_some_and(|applied| std::ptr::eq(applied, policy))
+        };
+        if self.policy(&routed).is_some_and(is_dodged)
+            || (self.binds_user(&routed) && !self.binds_user(binding))
+            || (self.binds_address(&routed) && !self.binds_address(binding))
+        {
+            let message = "an empty segment, dot segment or encoded slash hides the path from its route's rules";
+            return Err(Refusal::new(ErrorCode::Validation, message));
+        }
+        Ok(())
+    }
+
     /// Refuses a request that does not follow the route that its policy names.
     pub(crate) fn check_predecessor(
         &self,

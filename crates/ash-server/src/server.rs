@@ -15,8 +15,7 @@ use crate::{Builder, Refusal};
 
 /// A store and the rules for using it. Clones share both.
 ///
-/// An adapter's `Ash` dereferences to this. Applications call [`issue`](Self::issue) and
-/// [`refusal_response`](Self::refusal_response); the other methods are for adapters.
+/// An adapter keeps one inside the handle that it gives to applications.
 pub struct Server<A: Adapter>(pub(crate) Arc<Shared<A>>);
 
 pub(crate) struct Shared<A: Adapter> {

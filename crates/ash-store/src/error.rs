@@ -66,6 +66,9 @@ pub enum ConnectError {
         "a table name must be 1 to 40 lower-case letters, digits or _, and not start with a digit"
     )]
     TableName,
+    /// MySQL would not commit a spend.
+    #[error("the MySQL connections have autocommit off, so a spend could be undone; turn it on")]
+    AutocommitOff,
     /// A later release has changed the tables.
     #[error("the tables have schema version {0}, which needs a newer ash-store")]
     NewerSchema(u64),

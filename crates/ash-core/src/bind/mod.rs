@@ -9,6 +9,9 @@ use crate::canonical::pairs::Pairs;
 use crate::limits::{MAX_BINDING_BYTES, MAX_BODY_BYTES};
 use crate::{Error, Result};
 
+/// A path and query this long are refused unread: no sensible spelling shrinks eightfold.
+const MAX_TARGET_BYTES: usize = 8 * MAX_BINDING_BYTES;
+
 /// An endpoint in the form `METHOD|PATH|QUERY`.
 ///
 /// ```
@@ -31,6 +34,9 @@ impl Binding {
             return Err(Error::invalid(
                 "the method must be ASCII text without control characters or |",
             ));
+        }
+        if path.len() + query.len() > MAX_TARGET_BYTES {
+            return Err(too_long());
         }
         let path = path::normalize(path)?;
         let query = match query.trim() {
@@ -86,9 +92,7 @@ impl Binding {
 
     fn within_limit(binding: String) -> Result<Self> {
         if binding.len() > MAX_BINDING_BYTES {
-            return Err(Error::invalid(format!(
-                "the method, path and query are over the limit of {MAX_BINDING_BYTES} bytes"
-            )));
+            return Err(too_long());
         }
         Ok(Self(binding.into()))
     }
@@ -117,6 +121,12 @@ impl fmt::Display for Binding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
+}
+
+fn too_long() -> Error {
+    Error::invalid(format!(
+        "the method, path and query are over the limit of {MAX_BINDING_BYTES} bytes"
+    ))
 }
 
 /// The path and query of a URL.

@@ -4,9 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, utf8_percent_encode};
 
-use crate::canonical::check_size;
 use crate::canonical::text::{RESERVED, unescape};
-use crate::limits::MAX_BODY_BYTES;
 use crate::{Error, Result};
 
 /// What is percent-encoded in a segment.
@@ -28,7 +26,6 @@ pub(super) fn normalize(path: &str) -> Result<Cow<'_, str>> {
     if is_simple(path) {
         return Ok(Cow::Borrowed(path));
     }
-    check_size(path.len(), MAX_BODY_BYTES)?;
     let path = path.trim();
     let path = path.split_once('#').map_or(path, |(before, _)| before);
     if !path.starts_with('/') {

@@ -2,7 +2,12 @@
 
 use std::borrow::Cow;
 
+use unicode_normalization::char::{canonical_combining_class, decompose_canonical};
 use unicode_normalization::{IsNormalized, UnicodeNormalization, is_nfc_quick};
+
+use super::check_size;
+use crate::Result;
+use crate::limits::MAX_BODY_BYTES;
 
 #[inline]
 pub(super) fn nfc(text: &str) -> Cow<'_, str> {
@@ -12,6 +17,25 @@ pub(super) fn nfc(text: &str) -> Cow<'_, str> {
     } else {
         Cow::Owned(text.nfc().collect())
     }
+}
+
+/// Refuses text with a run of combining marks that would by itself outgrow any body. Normalizing
+/// holds a whole run in memory, at several times its size.
+pub(super) fn check_marks(text: &str) -> Result<()> {
+    /// A letter takes in no more than three marks when it is composed.
+    const ABSORBED_BYTES: usize = 12;
+
+    if text.len() <= MAX_BODY_BYTES / 2 {
+        return Ok(());
+    }
+    let mut run: usize = 0;
+    for c in text.get(inert_len(text.as_bytes())..).unwrap_or(text).chars() {
+        decompose_canonical(c, |part| {
+            run = if canonical_combining_class(part) == 0 { 0 } else { run + part.len_utf8() }
+        });
+        check_size(run.saturating_sub(ABSORBED_BYTES), MAX_BODY_BYTES)?;
+    }
+    Ok(())
 }
 
 /// The length of a start of this UTF-8 in which NFC changes nothing, however it is cut up.
@@ -53,8 +77,6 @@ fn skip_ascii(mut text: &[u8]) -> &[u8] {
 
 #[cfg(test)]
 mod tests {
-    use unicode_normalization::char::canonical_combining_class;
-
     use super::*;
 
     #[test]

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::utf8_percent_encode;
 
 use super::check_size;
+use super::nfc::check_marks;
 use super::text::{RESERVED, unescape};
 use crate::limits::MAX_PARAMETERS;
 use crate::{Error, Result};
@@ -37,6 +38,7 @@ impl<'a> Pairs<'a> {
                 unescape(text)
                     .map_err(|fault| Error::uncanonical(format!("parameter {number} has {fault}")))
             };
+            check_marks(part)?;
             let (key, value) = cut(part, b'=');
             pairs.push((read(key)?, read(value)?));
         }

@@ -2,6 +2,8 @@
 
 use crate::{Body, Error, ErrorCode, Result};
 
+const FORM: &str = "application/x-www-form-urlencoded";
+
 /// What a request's headers say that its body is.
 ///
 /// ```
@@ -56,10 +58,17 @@ impl BodyKind {
         let mut parts = content_type.split(|&byte| byte == b';');
         let media_type = parts.next().unwrap_or_default().trim_ascii();
         let has_json_suffix = media_type.last_chunk::<5>().is_some_and(|end| is(end, "+json"));
-        let kind = if is(media_type, "application/json") || has_json_suffix {
-            Self::Json
-        } else if is(media_type, "application/x-www-form-urlencoded") {
+        let starts_with =
+            |start: &str| media_type.get(..start.len()).is_some_and(|text| is(text, start));
+        let kind = if is(media_type, FORM) {
             Self::Form
+        } else if starts_with(FORM) || (starts_with("multipart/") && has_json_suffix) {
+            // Form extractors look only at how the type starts.
+            return Err(unsupported(
+                "the Content-Type could be read as a form or as something else",
+            ));
+        } else if is(media_type, "application/json") || has_json_suffix {
+            Self::Json
         } else {
             return Ok(Self::Raw);
         };

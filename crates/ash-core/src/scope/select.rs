@@ -20,11 +20,14 @@ pub(crate) enum Gaps {
 pub(crate) struct Selection<'a> {
     fields: &'a Fields,
     values: Vec<Option<&'a [u8]>>,
+    /// Fields whose way leads into an array where they name a key, or the reverse.
+    misshapen: Vec<usize>,
 }
 
 impl<'a> Selection<'a> {
     pub(super) fn find(fields: &'a Fields, canonical: &'a [u8]) -> Self {
-        let mut selection = Self { fields, values: vec![None; fields.list.len()] };
+        let mut selection =
+            Self { fields, values: vec![None; fields.list.len()], misshapen: Vec::new() };
         selection.visit(Some(&fields.tree), canonical);
         selection
     }
@@ -36,6 +39,18 @@ impl<'a> Selection<'a> {
                 ErrorCode::ScopedFieldMissing,
                 format!("the body lacks the scoped field {:?}", field.name),
             )),
+        }
+    }
+
+    /// Such a field counts as missing, yet a handler may find it: serde reads a struct from an
+    /// array, and JavaScript an index from an object.
+    pub(crate) fn check_shapes(&self) -> Result<()> {
+        match self.misshapen.first().and_then(|&field| self.fields.list.get(field)) {
+            None => Ok(()),
+            Some(field) => Err(Error::uncanonical(format!(
+                "the body has an array where the scoped field {:?} needs an object, or the reverse",
+                field.name
+            ))),
         }
     }
 
@@ -55,6 +70,16 @@ impl<'a> Selection<'a> {
     /// Reads the value that `json` starts with, and gives what follows it.
     fn visit(&mut self, node: Option<&Node>, json: &'a [u8]) -> &'a [u8] {
         let Some(node) = node else { return skip_value(json) };
+        let noted = self.misshapen.len();
+        let is_misshapen = match json {
+            [b'{', b'}', ..] | [b'[', b']', ..] => false,
+            [b'{', ..] => node.members.is_empty(),
+            [b'[', ..] => {
+                node.elements.is_empty() && node.members.iter().all(|member| member.index.is_none())
+            }
+            _ => false,
+        };
+        self.misshapen.extend(node.through.first().filter(|_| is_misshapen));
         let rest = match json {
             _ if node.ending.len() == node.through.len() => skip_value(json),
             [b'{', members @ ..] => self.visit_members(node, members),
@@ -62,6 +87,8 @@ impl<'a> Selection<'a> {
             _ => skip_value(json),
         };
         for &field in &node.ending {
+            // All that is in a selected value is covered.
+            self.misshapen.truncate(noted);
             if let Some(value) = self.values.get_mut(field) {
                 *value = json.get(..json.len() - rest.len());
             }

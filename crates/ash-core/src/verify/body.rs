@@ -117,8 +117,11 @@ impl Evidence<'_> {
     fn check_selection(&self) -> Result<()> {
         match &self.selection {
             Some(_) if !self.body.has_fields() => Err(unscopable()),
-            Some(selection) if self.context.mode == Mode::Strict => selection.require_all(),
-            _ => Ok(()),
+            Some(selection) if self.context.mode == Mode::Strict => {
+                selection.check_shapes().and_then(|()| selection.require_all())
+            }
+            Some(selection) => selection.check_shapes(),
+            None => Ok(()),
         }
     }
 

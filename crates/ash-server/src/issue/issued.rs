@@ -9,7 +9,7 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 /// It serializes as `{"contextId", "nonce", "binding", "expiresAt", "mode", "scope"}`. That holds
 /// the nonce, so send it with `Cache-Control: no-store` and keep it out of logs.
 #[derive(Clone, Debug)]
-pub struct Issued {
+pub struct IssuedContext {
     pub(crate) id: ContextId,
     pub(crate) nonce: Option<Nonce>,
     /// In the notation of the context's scheme.
@@ -24,7 +24,7 @@ pub struct Issued {
     pub(crate) previous: Option<ChainHash>,
 }
 
-impl Issued {
+impl IssuedContext {
     /// The context's id.
     pub fn context_id(&self) -> &ContextId {
         &self.id
@@ -36,7 +36,7 @@ impl Issued {
     }
 }
 
-impl Serialize for Issued {
+impl Serialize for IssuedContext {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("contextId", self.id.as_str())?;

@@ -13,21 +13,21 @@ use crate::config::MAX_LIFETIME;
 use crate::details::{Details, Previous};
 use crate::{Refusal, Server, report};
 pub use draft::Draft;
-pub use issued::Issued;
+pub use issued::IssuedContext;
 
 impl<A: Adapter> Server<A> {
     /// Issues a context from the application's own handler.
     ///
     /// Policies apply as on the context route. The rate limit and the
     /// [`on_issue`](crate::Builder::on_issue) hook do not.
-    pub async fn issue(&self, draft: Draft) -> Result<Issued, Refusal> {
+    pub async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal> {
         let binding = draft.binding.clone();
         let issued = self.create(draft, &mut self.budget()).await;
         issued
             .inspect_err(|refusal| report::refused(refusal, binding.method(), binding.path(), true))
     }
 
-    async fn create(&self, draft: Draft, budget: &mut Budget) -> Result<Issued, Refusal> {
+    async fn create(&self, draft: Draft, budget: &mut Budget) -> Result<IssuedContext, Refusal> {
         let (settings, now) = (&self.0.settings, UnixMillis::from(self.now()));
         let policy = settings.routes.policy(&draft.binding);
         let predecessor = match &draft.previous {
@@ -43,7 +43,7 @@ impl<A: Adapter> Server<A> {
             // Spending this context will need the previous one's record.
             expires_at = expires_at.min(previous.keep_until());
         }
-        let issued = Issued {
+        let issued = IssuedContext {
             id: ContextId::generate()?,
             nonce: draft.with_nonce.then(Nonce::generate).transpose()?,
             binding: draft.binding.to_string(),
@@ -96,7 +96,7 @@ impl<A: Adapter> Server<A> {
     }
 
     #[cfg(feature = "v1")]
-    fn as_v1(&self, issued: Issued, draft: &Draft) -> Result<Issued, Refusal> {
+    fn as_v1(&self, issued: IssuedContext, draft: &Draft) -> Result<IssuedContext, Refusal> {
         if self.0.settings.v1.is_none() {
             let message = "the server issues ASHv1 contexts only if built with `allow_weak_v1`";
             return Err(Refusal::new(ErrorCode::Internal, message));
@@ -113,6 +113,6 @@ impl<A: Adapter> Server<A> {
             &draft.binding,
             issued.mode,
         )?;
-        Ok(Issued { binding: context.binding(), scope: Scope::default(), ..issued })
+        Ok(IssuedContext { binding: context.binding(), scope: Scope::default(), ..issued })
     }
 }

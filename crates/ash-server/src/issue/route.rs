@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use crate::adapter::{Adapter, Buffered, Reply, header};
 use crate::budget::Budget;
-use crate::{CONTEXT_PATH, Draft, Issued, Refusal, Server, address, report};
+use crate::{CONTEXT_PATH, Draft, IssuedContext, Refusal, Server, address, report};
 
 /// Room for the longest binding with every character escaped.
 const MAX_REQUEST_BYTES: usize = 64 * 1024;
@@ -41,7 +41,7 @@ impl<A: Adapter> Server<A> {
         &self,
         request: &A::Request,
         body: &mut Buffered<impl Stream<Item = Result<Bytes, E>> + Unpin>,
-    ) -> Result<Issued, Refusal> {
+    ) -> Result<IssuedContext, Refusal> {
         let (settings, mut budget) = (&self.0.settings, self.budget());
         self.check_rate(request, &mut budget).await?;
 

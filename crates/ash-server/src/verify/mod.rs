@@ -44,8 +44,10 @@ impl<A: Adapter> Server<A> {
         let path = settings.routes.public_path(path);
         let head = Request::new(A::method(request), &path).query(query);
         let caller = self.check_caller(request, &record.binding, &details);
+        let routing = settings.routes.check_routing(&path, &record.binding);
+        let expires_at = record.expires_at;
         let stage = claim.check_context(&head, record, mode, &details, policy)?;
-        caller?;
+        routing.and(caller)?;
         let previous = details.previous.as_ref();
         let previous_binding = previous.map(|previous| Binding::verbatim(&previous.binding));
         settings.routes.check_predecessor(policy, previous_binding.transpose()?.as_ref())?;
@@ -58,10 +60,15 @@ impl<A: Adapter> Server<A> {
 
         // Linking comes first: a refused continuation must not count as spent, or a third request
         // could follow it. Copies of one request all link, and then race for the spend.
+        let now = self.now().into();
         if let Some(previous) = &previous {
+            // Or a slow body would use up the predecessor and still be refused.
+            if now >= expires_at {
+                return Err(StoreError::Expired.into());
+            }
             budget.run(store.link(previous, &proven.context_id)).await?;
         }
-        budget.run(store.spend(&proven.context_id, proven.hash, self.now().into())).await?;
+        budget.run(store.spend(&proven.context_id, proven.hash, now)).await?;
 
         let scope =
             policy.filter(|_| proven.is_scoped).map_or_else(Scope::default, |p| p.scope().clone());

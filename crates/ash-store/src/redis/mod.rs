@@ -2,35 +2,23 @@
 
 mod connection;
 mod format;
+mod script;
 mod url;
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use ash_core::{ChainHash, ContextId};
 use async_trait::async_trait;
-use deadpool_redis::redis::{Script, ScriptInvocation};
 
 use crate::time::millis;
 use crate::{ConnectError, Count, DEFAULT_TIMEOUT, Record, Store, StoreError, UnixMillis};
 pub use connection::RedisPool;
 use connection::SharedConnection;
+use script::{COUNT, Call, GET, INSERT, LINK, PROBE, SPEND, Script};
 pub(crate) use url::open;
-
-macro_rules! script {
-    ($($file:literal),*) => {
-        LazyLock::new(|| Script::new(concat!($(include_str!(concat!("scripts/", $file))),*)))
-    };
-}
-
-static PROBE: LazyLock<Script> = script!("fence.lua", "probe.lua");
-static INSERT: LazyLock<Script> = script!("fence.lua", "insert.lua");
-static GET: LazyLock<Script> = script!("get.lua");
-static SPEND: LazyLock<Script> = script!("fence.lua", "spend.lua");
-static LINK: LazyLock<Script> = script!("fence.lua", "link.lua");
-static COUNT: LazyLock<Script> = script!("count.lua");
 
 /// Keeps contexts in Redis 6 or later: a single server, Sentinel or Cluster.
 ///
@@ -79,10 +67,8 @@ impl RedisStore {
     }
 
     /// A call whose first argument says whether the fence is on.
-    fn call<'a>(&self, script: &'a Script, name: &str) -> ScriptInvocation<'a> {
-        let mut call = script.key([&self.0.key_prefix, name].concat());
-        call.arg(u8::from(self.0.fenced));
-        call
+    fn call(&self, script: &'static Script, name: &str) -> Call {
+        Call::new(script, [&self.0.key_prefix, name].concat()).arg(u8::from(self.0.fenced))
     }
 
     /// A call may be sent again after a lost answer. This name lets it recognize its own work.
@@ -90,8 +76,8 @@ impl RedisStore {
         format!("{}.{}", self.0.instance, self.0.attempts.fetch_add(1, Relaxed))
     }
 
-    async fn decide(&self, call: &ScriptInvocation<'_>) -> Result<(), StoreError> {
-        match self.0.connection.invoke::<String>(call).await?.as_str() {
+    async fn decide(&self, call: Call) -> Result<(), StoreError> {
+        match self.0.connection.invoke::<String>(&call).await?.as_str() {
             "ok" => Ok(()),
             "exists" => Err(StoreError::AlreadyExists),
             "unknown" => Err(StoreError::NotFound),
@@ -128,6 +114,7 @@ impl RedisStoreBuilder {
             instance: ContextId::generate().map_err(StoreError::backend)?,
             attempts: AtomicU64::new(0),
         }));
+        store.0.connection.open().await?;
         match store.0.connection.invoke(&store.call(&PROBE, "probe")).await? {
             true => Ok(store),
             false => Err(ConnectError::InfoDenied),
@@ -139,9 +126,8 @@ impl RedisStoreBuilder {
 impl Store for RedisStore {
     async fn insert(&self, record: Record) -> Result<(), StoreError> {
         let keep = record.keep_until().since(record.issued_at);
-        let mut call = self.call(&INSERT, record.id.as_str());
-        call.arg(format::encode(&record, &self.attempt())?).arg(millis(keep).max(1));
-        self.decide(&call).await
+        let json = format::encode(&record, &self.attempt())?;
+        self.decide(self.call(&INSERT, record.id.as_str()).arg(json).arg(millis(keep).max(1))).await
     }
 
     async fn get(&self, id: &ContextId) -> Result<Option<Record>, StoreError> {
@@ -155,8 +141,8 @@ impl Store for RedisStore {
         proof: ChainHash,
         now: UnixMillis,
     ) -> Result<(), StoreError> {
-        let mut call = self.call(&SPEND, id.as_str());
-        self.decide(call.arg(now.0).arg(proof.to_string()).arg(self.attempt())).await
+        let call = self.call(&SPEND, id.as_str());
+        self.decide(call.arg(now.0).arg(proof).arg(self.attempt())).await
     }
 
     async fn link(&self, id: &ContextId, next: &ContextId) -> Result<(), StoreError> {
@@ -170,8 +156,8 @@ impl Store for RedisStore {
         now: UnixMillis,
     ) -> Result<Count, StoreError> {
         // No context id has a colon, so no context has this key.
-        let mut call = self.call(&COUNT, &format!("count:{key}"));
-        call.arg(now.0).arg((now + window).0).arg(millis(window).max(1));
+        let call = self.call(&COUNT, &format!("count:{key}"));
+        let call = call.arg(now.0).arg((now + window).0).arg(millis(window).max(1));
         let (hits, resets_at) = self.0.connection.invoke(&call).await?;
         Ok(Count::new(hits, UnixMillis(resets_at)))
     }

@@ -76,9 +76,7 @@ async fn limited<T>(
     work: impl Future<Output = sqlx::Result<T>>,
 ) -> Result<T, StoreError> {
     match tokio::time::timeout(limit, work).await.map_err(|_| StoreError::TimedOut)? {
-        Err(sqlx::Error::Database(error)) if error.is_unique_violation() => {
-            Err(StoreError::AlreadyExists)
-        }
+        Err(error) if pool::is_duplicate(&error) => Err(StoreError::AlreadyExists),
         result => result.map_err(StoreError::backend),
     }
 }
@@ -119,6 +117,7 @@ impl Store for SqlStore {
             // The record arrived after the update looked for it.
             Err(StoreError::NotFound)
         };
+        // Both statements share one limit.
         tokio::time::timeout(self.timeout, spend).await.map_err(|_| StoreError::TimedOut)?
     }
 

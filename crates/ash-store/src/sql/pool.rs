@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use sqlx::{AssertSqlSafe, Row as _};
+use sqlx::pool::PoolConnection;
+use sqlx::{AssertSqlSafe, Connection as _, Row as _};
 
 use super::statements::{Dialect, Sql};
 use crate::UnixMillis;
@@ -81,15 +82,57 @@ macro_rules! query {
     };
 }
 
+/// Runs `$work` on a connection, which goes back to the pool only if that ends well.
+macro_rules! with_connection {
+    ($pool:expr, |$connection:ident| $work:expr) => {
+        with_driver!(&$pool.0, Pool(pool) => {
+            // Closing an in-memory SQLite database would lose it, and SQLite has no network to fail.
+            let is_local = $pool.dialect() == Dialect::Sqlite;
+            let mut lease = Lease { connection: pool.acquire().await?, keep: is_local };
+            let $connection = &mut *lease.connection;
+            let result: sqlx::Result<_> = async { $work }.await;
+            lease.keep |= result.as_ref().err().is_none_or(is_duplicate);
+            result
+        })
+    };
+}
+
+/// Closes a connection whose work failed or was cancelled. It may lead to a silent server or a
+/// demoted one, where sqlx would keep it; or be inside a transaction that sqlx knows nothing of,
+/// where a later spend would never be committed.
+struct Lease<D: sqlx::Database> {
+    connection: PoolConnection<D>,
+    keep: bool,
+}
+
+impl<D: sqlx::Database> Drop for Lease<D> {
+    fn drop(&mut self) {
+        if !self.keep {
+            self.connection.close_on_drop();
+        }
+    }
+}
+
+pub(super) fn is_duplicate(error: &sqlx::Error) -> bool {
+    error.as_database_error().is_some_and(|error| error.is_unique_violation())
+}
+
 impl SqlPool {
     /// Gives the number of rows that matched.
     pub(super) async fn execute(&self, sql: &Sql, values: &[Value<'_>]) -> sqlx::Result<u64> {
-        with_driver!(&self.0, Pool(pool) => Ok(query!(sql, values).execute(pool).await?.rows_affected()))
+        with_connection!(self, |connection| Ok(query!(sql, values)
+            .execute(connection)
+            .await?
+            .rows_affected()))
     }
 
     /// Reads to the end of the result: only then has SQLite committed a statement that writes.
     pub(super) async fn fetch(&self, sql: &Sql, values: &[Value<'_>]) -> sqlx::Result<Option<Row>> {
-        with_driver!(&self.0, Pool(pool) => Ok(query!(sql, values).fetch_all(pool).await?.pop().map(Row::from)))
+        with_connection!(self, |connection| Ok(query!(sql, values)
+            .fetch_all(connection)
+            .await?
+            .pop()
+            .map(Row::from)))
     }
 
     /// Both statements in one transaction.
@@ -100,8 +143,8 @@ impl SqlPool {
         read: &Sql,
         read_values: &[Value<'_>],
     ) -> sqlx::Result<Option<Row>> {
-        with_driver!(&self.0, Pool(pool) => {
-            let mut transaction = pool.begin().await?;
+        with_connection!(self, |connection| {
+            let mut transaction = connection.begin().await?;
             query!(write, write_values).execute(&mut *transaction).await?;
             let row = query!(read, read_values).fetch_optional(&mut *transaction).await?;
             transaction.commit().await?;

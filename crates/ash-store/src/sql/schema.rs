@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::statements::Dialect;
 use super::{SqlStore, limited};
 use crate::ConnectError;
 
@@ -23,6 +24,11 @@ impl SqlStore {
 
     async fn set_up(&self) -> sqlx::Result<Result<(), ConnectError>> {
         let Self { pool, sql, .. } = self;
+        if pool.dialect() == Dialect::MySql
+            && pool.fetch(&"SELECT 1 FROM DUAL WHERE @@autocommit = 0".into(), &[]).await?.is_some()
+        {
+            return Ok(Err(ConnectError::AutocommitOff));
+        }
         let version = unless_refused(pool.fetch(&sql.version, &[]).await)?.flatten();
         match version.map(|row| row.optional_integer("version")).transpose()?.flatten() {
             Some(VERSION) => return Ok(Ok(())),

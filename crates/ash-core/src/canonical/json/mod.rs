@@ -15,7 +15,7 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::nfc::inert_len;
+use super::nfc::{check_marks, inert_len};
 use super::{check_size, text};
 use crate::limits::MAX_JSON_DEPTH;
 use crate::{Error, Result};
@@ -220,6 +220,7 @@ impl<const IS_KEY: bool> Text<'_, '_, IS_KEY> {
     }
 
     fn rewrite<E: de::Error>(self, text: &str) -> Result<Key, E> {
+        check_marks(text).map_err(|error| E::custom(error.message()))?;
         let Writer { cursor, out, inert_until, .. } = self.0;
         if cursor.offset() > *inert_until {
             *inert_until = cursor.offset() + inert_len(cursor.rest());
