@@ -170,6 +170,9 @@ fn the_proof_must_match<F: Framework>() {
         "proof",
     );
     app.refuses(app.sign(counted()), |call| call.header("x-ash-proof", "junk"), 460, "hexadecimal");
+    let shouted =
+        |call: Call| call.clone().header("x-ash-proof", &call.proof().to_string().to_uppercase());
+    app.refuses(app.sign(counted()), shouted, 460, "lower-case");
     let earlier = (Timestamp::now().as_secs() - 10).to_string();
     app.refuses(app.sign(counted()), |call| call.header("x-ash-ts", &earlier), 460, "proof");
 

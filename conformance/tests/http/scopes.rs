@@ -90,14 +90,19 @@ fn an_optional_scope_takes_either_proof<F: Framework>() {
 }
 
 fn the_node_sdks_gaps_verify<F: Framework>() {
-    let app = App::<F>::start();
-    let (context, now) = (app.context(&order()), Timestamp::now());
-    let secret = ClientSecret::derive(context.nonce(), context.id(), context.binding());
-    let fields =
-        BodyHash::of(r#"{"amount":129.95,"currency":"USD","items":[null,{"price":2}]}"#).unwrap();
-    let scope = Scope::new(["amount", "currency", "items[1].price"]).unwrap().hash().unwrap();
-    let proof = Proof::scoped(&secret, now, context.binding(), &fields, &scope);
-    app.send(&order().signed_at(&context, now).header("x-ash-proof", &proof.to_string())).ok();
+    let app = App::<F>::with(|builder| builder.mode(Mode::Strict));
+    let send = |body: &str, fields: &str| {
+        let (context, now) = (app.context(&order()), Timestamp::now());
+        let secret = ClientSecret::derive(context.nonce(), context.id(), context.binding());
+        let scope = Scope::new(["amount", "currency", "items[1].price"]).unwrap().hash().unwrap();
+        let proof =
+            Proof::scoped(&secret, now, context.binding(), &BodyHash::of(fields).unwrap(), &scope);
+        app.send(
+            &order().body(body).signed_at(&context, now).header("x-ash-proof", &proof.to_string()),
+        )
+    };
+    send(ORDER, r#"{"amount":129.95,"currency":"USD","items":[null,{"price":2}]}"#).ok();
+    send(r#"{"items":[1,{"price":2}]}"#, r#"{"items":[null,{"price":2}]}"#).refused(475, "amount");
 }
 
 fn no_spelling_of_the_path_dodges_the_policy<F: Framework>() {

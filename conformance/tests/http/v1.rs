@@ -59,6 +59,8 @@ fn a_v1_request_is_accepted_once_in_each_mode<F: Framework>() {
 
         let repeated = app.send(&sign(&app, scheme, echo().body(r#"{"n":9,"n":1}"#)));
         assert_eq!(repeated.status, if mode == Mode::Minimal { 200 } else { 484 });
+        let dotted = app.send(&sign(&app, scheme, echo().target("/api/echo/a/../b")));
+        assert_eq!(dotted.status, if mode == Mode::Minimal { 200 } else { 485 });
         let facts = app.send(&sign(&app, scheme, Call::new("GET /app/facts?a=1"))).ok().json();
         assert!(facts["kind"].is_null() && facts["timestamp"].is_null());
         assert_eq!(facts["binding"], "GET|/app/facts|");

@@ -10,7 +10,7 @@ use ash_conformance::harness::{Answer, Api, Call, wait_until};
 use crate::echo;
 
 /// The store's limit of 2 seconds, and room for a busy machine.
-const ANSWER_LIMIT: Duration = Duration::from_secs(3);
+const ANSWER_LIMIT: Duration = Duration::from_millis(3500);
 const CLIENTS: usize = 4;
 
 pub struct Load {

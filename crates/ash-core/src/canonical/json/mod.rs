@@ -9,23 +9,24 @@ mod finite;
 mod key;
 mod number;
 mod object;
+mod quoted;
 mod string;
 
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::nfc::{check_marks, inert_len};
+use super::nfc::inert_len;
 use super::{check_size, text};
 use crate::limits::MAX_JSON_DEPTH;
 use crate::{Error, Result};
 use cursor::Cursor;
 pub(crate) use cursor::string_len;
 pub(crate) use finite::serialize;
-use key::Key;
 pub(crate) use key::compare_keys;
 use number::Number;
 use object::Members;
+use quoted::Quoted;
 pub(crate) use string::quote;
 
 /// A document in canonical form.
@@ -153,7 +154,7 @@ impl<'de> DeserializeSeed<'de> for &mut Writer<'de> {
             return Err(too_deep());
         }
         match self.cursor.seek_value() {
-            b'"' => parser.deserialize_str(Text::<false>(self)).map(drop),
+            b'"' => parser.deserialize_str(Quoted::<false>(self)).map(drop),
             b'{' => parser.deserialize_map(self),
             b'[' => match self.cursor.end_of_numbers() {
                 Some(end) if self.depth + 1 < MAX_JSON_DEPTH => {
@@ -194,7 +195,7 @@ impl<'de> Visitor<'de> for &mut Writer<'de> {
     fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<(), A::Error> {
         self.open(b'{');
         let first = self.members.len();
-        while let Some(key) = object.next_key_seed(Text::<true>(self))? {
+        while let Some(key) = object.next_key_seed(Quoted::<true>(self))? {
             self.out.push(b':');
             object.next_value_seed(&mut *self)?;
             self.out.push(b',');
@@ -204,70 +205,6 @@ impl<'de> Visitor<'de> for &mut Writer<'de> {
         self.loss = self.loss.or(loss);
         self.close(b'}');
         Ok(())
-    }
-}
-
-/// Writes a string. For a key, it also tells where that went and how it sorts.
-struct Text<'a, 'de, const IS_KEY: bool>(&'a mut Writer<'de>);
-
-impl<const IS_KEY: bool> Text<'_, '_, IS_KEY> {
-    /// Copies the string that the cursor has just passed, which `json` starts with.
-    #[inline]
-    fn copy(self, json: &[u8], len: usize) -> Key {
-        let start = self.0.out.len();
-        append(&mut self.0.out, json, len);
-        if IS_KEY { Key::new(start, json, len) } else { Key::default() }
-    }
-
-    fn rewrite<E: de::Error>(self, text: &str) -> Result<Key, E> {
-        check_marks(text).map_err(|error| E::custom(error.message()))?;
-        let Writer { cursor, out, inert_until, .. } = self.0;
-        if cursor.offset() > *inert_until {
-            *inert_until = cursor.offset() + inert_len(cursor.rest());
-        }
-        let start = out.len();
-        quote(text, out);
-        let written = out.split_at(start).1;
-        let key = Key::new(start, written, written.len());
-        self.0.check_growth().map(|()| key)
-    }
-
-    #[inline]
-    fn is_inert(&self) -> bool {
-        self.0.cursor.offset() <= self.0.inert_until
-    }
-}
-
-impl<'de, const IS_KEY: bool> DeserializeSeed<'de> for Text<'_, 'de, IS_KEY> {
-    type Value = Key;
-
-    #[inline]
-    fn deserialize<D: Deserializer<'de>>(self, parser: D) -> Result<Key, D::Error> {
-        parser.deserialize_str(self)
-    }
-}
-
-impl<'de, const IS_KEY: bool> Visitor<'de> for Text<'_, 'de, IS_KEY> {
-    type Value = Key;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a string")
-    }
-
-    /// serde_json lends a string only if it has no escapes, and then it needs none.
-    #[inline]
-    fn visit_borrowed_str<E: de::Error>(self, text: &'de str) -> Result<Key, E> {
-        let json = self.0.cursor.pass_borrowed(text);
-        if self.is_inert() { Ok(self.copy(json, text.len() + 2)) } else { self.rewrite(text) }
-    }
-
-    #[inline(never)]
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Key, E> {
-        let json = self.0.cursor.pass_string();
-        if self.is_inert() && string::has_canonical_escapes(json) {
-            return Ok(self.copy(json, json.len()));
-        }
-        self.rewrite(text)
     }
 }
 
