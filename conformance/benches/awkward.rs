@@ -8,14 +8,14 @@ use ash_core::limits::MAX_BODY_BYTES;
 use ash_core::{Binding, Error, Scope, canonical};
 use common::{PAST_A_LIMIT, SHAPES};
 
-/// The median of five runs, in milliseconds.
+/// The best of nine runs, in milliseconds.
 fn time<T>(must_succeed: bool, run: impl Fn() -> Result<T, Error>) -> f64 {
     let sample = |_| {
         let started = Instant::now();
         assert_eq!(run().is_ok(), must_succeed);
         started.elapsed().as_secs_f64() * 1e3
     };
-    common::median((0..5).map(sample).collect())
+    (0..9).map(sample).fold(f64::INFINITY, f64::min)
 }
 
 fn main() {

@@ -74,9 +74,15 @@ impl Shard {
     /// Removes what is no longer needed, and gives its weight.
     pub(super) fn sweep(&mut self, now: UnixMillis) -> usize {
         self.swept_at = Some(now);
-        let records = self.records.extract_if(|(_, record)| now >= record.keep_until());
-        let freed = records.map(|(_, record)| weight(&record)).sum::<usize>()
-            + self.counters.extract_if(|_, count| now >= count.resets_at).count();
+        let mut freed = self.counters.extract_if(|_, count| now >= count.resets_at).count();
+        // Removing entries in place would leave tombstones, for which the table keeps growing.
+        for (hash, record) in self.records.drain().collect::<Vec<_>>() {
+            if now >= record.keep_until() {
+                freed += weight(&record);
+            } else {
+                self.records.insert_unique(hash, (hash, record), |(hash, _)| *hash);
+            }
+        }
         if self.records.len() < self.records.capacity() / 8 {
             self.records.shrink_to_fit(|(hash, _)| *hash);
         }
