@@ -93,6 +93,14 @@ impl Context {
     }
 }
 
+/// Refuses a request that names another context than the one it is checked against.
+pub(crate) fn check_id(issued: &ContextId, named: &ContextId) -> Result<()> {
+    if issued != named {
+        return Err(Error::new(ErrorCode::ContextNotFound, "the request names another context"));
+    }
+    Ok(())
+}
+
 /// Refuses a request to another endpoint than the context's.
 pub(crate) fn check_endpoint(issued_for: &Binding, requested: &Binding) -> Result<()> {
     if issued_for == requested {

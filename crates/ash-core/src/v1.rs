@@ -24,7 +24,7 @@ use ring::digest;
 
 use crate::canonical::pairs::Pairs;
 use crate::canonical::{check_size, text};
-use crate::context::check_endpoint;
+use crate::context::{check_endpoint, check_id};
 use crate::limits::MAX_BODY_BYTES;
 use crate::{
     Binding, Body, ChainHash, ContextId, Error, ErrorCode, Mode, Nonce, Proof, Request, Result,
@@ -162,12 +162,7 @@ impl AwaitingContext {
 
     /// The second stage: the method and path.
     pub fn check_context(self, request: &Request<'_>, context: Context) -> Result<AwaitingBody> {
-        if self.context_id != context.id {
-            return Err(Error::new(
-                ErrorCode::ContextNotFound,
-                "the request names another context",
-            ));
-        }
+        check_id(&context.id, &self.context_id)?;
         context.mode.check_path(request.path)?;
         context.check_endpoint(request)?;
         let segments: Vec<_> = request.path.split('/').filter(|part| !part.is_empty()).collect();

@@ -31,6 +31,7 @@ mod sql;
 mod store;
 mod time;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 pub use async_trait::async_trait;
@@ -57,3 +58,8 @@ pub const RETENTION: Duration = Duration::from_secs(60);
 
 /// How long a store operation may take, unless configured.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// No code here can leave what it locks half changed, so a poisoned lock is still good.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use super::content_type::FORM;
 use crate::canonical::pairs::Pairs;
 use crate::canonical::{check_size, json, text};
 use crate::prove::Statement;
@@ -37,7 +38,7 @@ impl<'a> Body<'a> {
         match self {
             Self::Empty => None,
             Self::Json(_) => Some("application/json"),
-            Self::Form(_) => Some("application/x-www-form-urlencoded"),
+            Self::Form(_) => Some(FORM),
             Self::Raw(_) => Some("application/octet-stream"),
         }
     }

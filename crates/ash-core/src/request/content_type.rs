@@ -2,7 +2,7 @@
 
 use crate::{Body, Error, ErrorCode, Result};
 
-const FORM: &str = "application/x-www-form-urlencoded";
+pub(super) const FORM: &str = "application/x-www-form-urlencoded";
 
 /// What a request's headers say that its body is.
 ///

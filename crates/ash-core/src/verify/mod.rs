@@ -5,7 +5,7 @@ mod body;
 use std::borrow::Borrow;
 use std::time::Duration;
 
-use crate::context::check_endpoint;
+use crate::context::{check_endpoint, check_id};
 use crate::headers::Headers;
 use crate::limits::{DEFAULT_CLOCK_SKEW, DEFAULT_MAX_AGE, MAX_BODY_BYTES};
 use crate::prove::Statement;
@@ -165,12 +165,7 @@ impl AwaitingContext {
         let issued = context.borrow();
         observer.step("validate_nonce", |notes| {
             notes.add("nonce", REDACTED);
-            if headers.context_id != issued.id {
-                return Err(Error::new(
-                    ErrorCode::ContextNotFound,
-                    "the request names another context",
-                ));
-            }
+            check_id(&issued.id, &headers.context_id)?;
             issued.mode.refuse_in_strict(
                 headers.nonce.is_present(),
                 "strict mode refuses x-ash-nonce, since whoever sees the nonce can sign",

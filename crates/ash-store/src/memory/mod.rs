@@ -5,13 +5,13 @@ mod shard;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use ash_core::{ChainHash, ContextId};
 use async_trait::async_trait;
 
-use crate::{Count, Record, Store, StoreError, UnixMillis};
+use crate::{Count, Record, Store, StoreError, UnixMillis, lock};
 use shard::{Shard, weight};
 
 const SHARDS: usize = 64;
@@ -81,11 +81,6 @@ impl MemoryStore {
             self.0.used.fetch_sub(weight, Relaxed);
         }
     }
-}
-
-/// No code that holds a shard can leave it half changed, so a poisoned lock is still good.
-fn lock(shard: &Mutex<Shard>) -> MutexGuard<'_, Shard> {
-    shard.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[async_trait]

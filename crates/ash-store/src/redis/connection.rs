@@ -3,7 +3,7 @@
 //! Each checkout from a deadpool pool costs a round trip, so the store checks out once.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use deadpool_redis::redis::aio::{ConnectionLike, MultiplexedConnection};
@@ -16,7 +16,7 @@ use futures_util::future::{BoxFuture, Shared};
 use tokio::time::{Instant, timeout};
 
 use super::script::Call;
-use crate::StoreError;
+use crate::{StoreError, lock};
 
 /// Room to wait out several silent sentinels or seed nodes, at a second each.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -171,10 +171,6 @@ impl SharedConnection {
     fn abandon(&self, slot: &Arc<Slot>) {
         lock(&self.current).take_if(|current| Arc::ptr_eq(current, slot));
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn needs_new_connection(error: &RedisError) -> bool {

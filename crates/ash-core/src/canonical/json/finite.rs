@@ -2,6 +2,7 @@
 
 use serde::ser::{self, Error as _, Serialize, Serializer};
 
+use super::too_deep;
 use crate::Error;
 use crate::limits::MAX_JSON_DEPTH;
 
@@ -25,9 +26,7 @@ impl Finite {
     /// exact limit is left to canonicalization.
     fn nested(self) -> Checked<Self> {
         if self.depth > MAX_JSON_DEPTH {
-            return Err(serde_json::Error::custom(format_args!(
-                "nesting is deeper than {MAX_JSON_DEPTH} levels"
-            )));
+            return Err(too_deep());
         }
         Ok(Self { depth: self.depth + 1 })
     }
