@@ -127,7 +127,7 @@ pub(crate) fn find<V, const N: usize>(
 
 /// Names are nearly always in lower case already, and that comparison is quicker.
 #[inline]
-fn is_named(name: &str, wanted: &str) -> bool {
+pub(crate) fn is_named(name: &str, wanted: &str) -> bool {
     name.len() == wanted.len() && (name == wanted || name.eq_ignore_ascii_case(wanted))
 }
 

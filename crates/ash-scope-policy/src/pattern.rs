@@ -122,7 +122,15 @@ impl fmt::Display for Pattern {
 }
 
 pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
-    path.split('/').filter(|segment| !segment.is_empty())
+    // On short text, this is several times as fast as `str::split`.
+    let mut rest = path;
+    std::iter::from_fn(move || {
+        let start = rest.bytes().position(|byte| byte != b'/')?;
+        let segment = rest.get(start..)?;
+        let end = segment.bytes().position(|byte| byte == b'/').unwrap_or(segment.len());
+        rest = segment.get(end..)?;
+        segment.get(..end)
+    })
 }
 
 /// The methods whose patterns apply to a request, best first.

@@ -6,6 +6,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::canonical::pairs::Pairs;
+use crate::canonical::text::cut;
 use crate::limits::{MAX_BINDING_BYTES, MAX_BODY_BYTES};
 use crate::{Error, Result};
 
@@ -73,21 +74,21 @@ impl Binding {
 
     /// The method, in upper case.
     pub fn method(&self) -> &str {
-        self.part(0)
+        cut(&self.0, b'|').0
     }
 
     /// The normalized, percent-encoded path.
     pub fn path(&self) -> &str {
-        self.part(1)
+        self.path_and_query().0
     }
 
     /// The canonical query, which may be empty.
     pub fn query(&self) -> &str {
-        self.part(2)
+        self.path_and_query().1
     }
 
-    fn part(&self, index: usize) -> &str {
-        self.0.splitn(3, '|').nth(index).unwrap_or_default()
+    fn path_and_query(&self) -> (&str, &str) {
+        cut(cut(&self.0, b'|').1, b'|')
     }
 
     fn within_limit(binding: String) -> Result<Self> {

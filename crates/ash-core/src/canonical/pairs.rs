@@ -6,7 +6,7 @@ use percent_encoding::utf8_percent_encode;
 
 use super::check_size;
 use super::nfc::check_marks;
-use super::text::{RESERVED, unescape};
+use super::text::{RESERVED, cut, unescape};
 use crate::limits::MAX_PARAMETERS;
 use crate::{Error, Result};
 
@@ -72,11 +72,4 @@ impl<'a> Pairs<'a> {
         }
         Ok(out)
     }
-}
-
-/// What comes before and after the first `separator`. On short text this beats `split_once`.
-#[inline]
-fn cut(text: &str, separator: u8) -> (&str, &str) {
-    let halves = |at| Some((text.get(..at)?, text.get(at + 1..)?));
-    text.bytes().position(|byte| byte == separator).and_then(halves).unwrap_or((text, ""))
 }

@@ -63,3 +63,10 @@ fn decode_escapes(text: &str) -> Result<Cow<'_, str>, BadEscape> {
     };
     Ok(normalized.map_or(decoded, Cow::Owned))
 }
+
+/// What comes before and after the first `separator`. On short text this beats `split_once`.
+#[inline]
+pub(crate) fn cut(text: &str, separator: u8) -> (&str, &str) {
+    let halves = |at| Some((text.get(..at)?, text.get(at + 1..)?));
+    text.bytes().position(|byte| byte == separator).and_then(halves).unwrap_or((text, ""))
+}

@@ -85,8 +85,9 @@ impl Proof {
         binding: &Binding,
         hashes: [&[u8]; N],
     ) -> Self {
-        let mut digits = [0; 11];
-        let mut parts = [at.digits(&mut digits), binding.as_str().as_bytes(), &[], &[], &[]];
+        let mut digits = itoa::Buffer::new();
+        let mut parts =
+            [digits.format(at.as_secs()).as_bytes(), binding.as_str().as_bytes(), &[], &[], &[]];
         parts.iter_mut().skip(2).zip(hashes).for_each(|(part, hash)| *part = hash);
         Self(Digest::hmac(secret.key(), parts.split_at(2 + N).0))
     }

@@ -51,17 +51,6 @@ impl Timestamp {
         }
         Ok(())
     }
-
-    /// The decimal digits, at the end of `buffer`.
-    pub(super) fn digits(self, buffer: &mut [u8; 11]) -> &[u8] {
-        let mut rest = self.0;
-        for digit in buffer.iter_mut().rev() {
-            *digit = b'0' + (rest % 10) as u8;
-            rest /= 10;
-        }
-        let unused = buffer.len() - 1 - self.0.checked_ilog10().unwrap_or(0) as usize;
-        buffer.split_at(unused).1
-    }
 }
 
 /// Rounds down, and clamps to the valid range.

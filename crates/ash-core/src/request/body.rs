@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use super::content_type::FORM;
+use super::content_type::{FORM, JSON};
 use crate::canonical::pairs::Pairs;
 use crate::canonical::{check_size, json, text};
 use crate::prove::Statement;
@@ -37,7 +37,7 @@ impl<'a> Body<'a> {
     pub fn content_type(&self) -> Option<&'static str> {
         match self {
             Self::Empty => None,
-            Self::Json(_) => Some("application/json"),
+            Self::Json(_) => Some(JSON),
             Self::Form(_) => Some(FORM),
             Self::Raw(_) => Some("application/octet-stream"),
         }

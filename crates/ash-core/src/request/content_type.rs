@@ -1,7 +1,9 @@
 //! Which canonical form a body takes, by its headers.
 
+use crate::headers::is_named;
 use crate::{Body, Error, ErrorCode, Result};
 
+pub(super) const JSON: &str = "application/json";
 pub(super) const FORM: &str = "application/x-www-form-urlencoded";
 
 /// What a request's headers say that its body is.
@@ -34,11 +36,11 @@ impl BodyKind {
         let mut kind = None;
         for (name, value) in headers {
             let (name, value) = (name.as_ref(), value.as_ref());
-            if name.eq_ignore_ascii_case("content-type") {
+            if is_named(name, "content-type") {
                 if kind.replace(Self::parse(value)?).is_some() {
                     return Err(unsupported("the request has more than one Content-Type"));
                 }
-            } else if name.eq_ignore_ascii_case("content-encoding") && !is(value, "identity") {
+            } else if is_named(name, "content-encoding") && !is(value, "identity") {
                 return Err(unsupported("a body with a Content-Encoding cannot be verified"));
             }
         }
@@ -55,6 +57,9 @@ impl BodyKind {
     }
 
     fn parse(content_type: &[u8]) -> Result<Self> {
+        if content_type == JSON.as_bytes() {
+            return Ok(Self::Json);
+        }
         let mut parts = content_type.split(|&byte| byte == b';');
         let media_type = parts.next().unwrap_or_default().trim_ascii();
         let has_json_suffix = media_type.last_chunk::<5>().is_some_and(|end| is(end, "+json"));
@@ -67,7 +72,7 @@ impl BodyKind {
             return Err(unsupported(
                 "the Content-Type could be read as a form or as something else",
             ));
-        } else if is(media_type, "application/json") || has_json_suffix {
+        } else if is(media_type, JSON) || has_json_suffix {
             Self::Json
         } else {
             return Ok(Self::Raw);

@@ -26,9 +26,18 @@ impl Key {
         self.start as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn compare(&self, other: &Self, out: &[u8]) -> Ordering {
-        self.prefix.cmp(&other.prefix).then_with(|| compare_keys(self.text(out), other.text(out)))
+        if self.prefix == other.prefix {
+            return self.compare_text(other, out);
+        }
+        self.prefix.cmp(&other.prefix)
+    }
+
+    /// Kept out of the sort's loops, where it is seldom needed.
+    #[inline(never)]
+    fn compare_text(&self, other: &Self, out: &[u8]) -> Ordering {
+        compare_keys(self.text(out), other.text(out))
     }
 
     #[inline]
