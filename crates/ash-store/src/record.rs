@@ -54,17 +54,29 @@ impl Record {
 
     /// [`StoreError::Expired`] or else [`StoreError::AlreadySpent`], if either is so.
     pub fn check_spendable(&self, now: UnixMillis) -> Result<(), StoreError> {
-        if now >= self.expires_at {
-            Err(StoreError::Expired)
-        } else if self.spent_at.is_some() {
-            Err(StoreError::AlreadySpent)
-        } else {
-            Ok(())
-        }
+        check_spendable(self.expires_at, self.spent_at, now)
     }
 
     /// The first moment at which a store may forget the record.
     pub fn keep_until(&self) -> UnixMillis {
-        self.expires_at + RETENTION
+        keep_until(self.expires_at)
     }
+}
+
+pub(crate) fn check_spendable(
+    expires_at: UnixMillis,
+    spent_at: Option<UnixMillis>,
+    now: UnixMillis,
+) -> Result<(), StoreError> {
+    if now >= expires_at {
+        Err(StoreError::Expired)
+    } else if spent_at.is_some() {
+        Err(StoreError::AlreadySpent)
+    } else {
+        Ok(())
+    }
+}
+
+pub(crate) fn keep_until(expires_at: UnixMillis) -> UnixMillis {
+    expires_at + RETENTION
 }

@@ -1,8 +1,9 @@
-//! The memory store's bound. The contract suite is in `conformance/`.
+//! The memory store's bound, sweep and packing. The contract suite is in `conformance/`.
 
 use std::time::Duration;
 
-use ash_core::ContextId;
+use ash_core::limits::{MAX_BINDING_BYTES, MAX_CONTEXT_ID_CHARS, MAX_NONCE_CHARS};
+use ash_core::{Binding, ChainHash, ContextId, Mode};
 use ash_store::{MemoryStore, Record, Store, StoreError, UnixMillis};
 
 type Outcome = Result<(), Box<dyn std::error::Error>>;
@@ -47,5 +48,49 @@ async fn it_sweeps_itself_before_it_is_full() -> Outcome {
     }
     assert_eq!(store.clean_up(UnixMillis(120_000)).await?, 0);
     assert_eq!(store.clean_up(UnixMillis(240_000)).await?, 3000);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_sweep_leaves_the_other_records_as_they_were() -> Outcome {
+    // With one in twenty left the store also shrinks.
+    for one_in in [2, 20] {
+        let store = MemoryStore::new();
+        let records: Result<Vec<_>, _> =
+            (0..5000).map(|index| record(if index % one_in == 0 { 60 } else { 0 })).collect();
+        let records = records?;
+        for record in &records {
+            store.insert(record.clone()).await?;
+        }
+        store.clean_up(UnixMillis(120_000)).await?;
+        for record in records {
+            let is_kept = record.issued_at == UnixMillis(60_000);
+            assert_eq!(store.get(&record.id).await?, is_kept.then_some(record));
+        }
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn every_field_comes_back_at_its_shortest_and_longest() -> Outcome {
+    let mut shortest = record(0)?;
+    (shortest.id, shortest.binding) = ("a".parse()?, Binding::verbatim("é")?);
+    shortest.details = Some("".into());
+
+    let mut longest = record(1)?;
+    longest.id = "i".repeat(MAX_CONTEXT_ID_CHARS).parse()?;
+    longest.nonce = Some("f".repeat(MAX_NONCE_CHARS).parse()?);
+    longest.binding = Binding::verbatim(&"é".repeat(MAX_BINDING_BYTES / 2))?;
+    longest.details = Some("ü".repeat(100_000).into());
+    longest.mode = Some(Mode::Strict);
+    longest.spent_at = Some(UnixMillis(2000));
+    longest.proof_hash = Some(ChainHash::of("proof")?);
+    longest.next = Some(shortest.id.clone());
+
+    let store = MemoryStore::new();
+    for record in [shortest, longest] {
+        store.insert(record.clone()).await?;
+        assert_eq!(store.get(&record.id).await?, Some(record));
+    }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The store for one process.
 
+mod packed;
 mod shard;
 
 use std::fmt;
@@ -12,7 +13,8 @@ use ash_core::{ChainHash, ContextId};
 use async_trait::async_trait;
 
 use crate::{Count, Record, Store, StoreError, UnixMillis, lock};
-use shard::{Shard, weight};
+use packed::Packed;
+use shard::Shard;
 
 const SHARDS: usize = 64;
 const DEFAULT_CAPACITY: usize = 2_000_000;
@@ -36,7 +38,7 @@ impl MemoryStore {
         Self::with_capacity(DEFAULT_CAPACITY)
     }
 
-    /// A store for up to this many contexts, of about 400 bytes each.
+    /// A store for up to this many contexts, of about 300 to 400 bytes each.
     ///
     /// A context counts until a minute after it expires, spent or not. One with a long binding or
     /// much metadata counts as several, and a rate-limit counter as one.
@@ -86,9 +88,10 @@ impl MemoryStore {
 #[async_trait]
 impl Store for MemoryStore {
     async fn insert(&self, record: Record) -> Result<(), StoreError> {
-        let (weight, now) = (weight(&record), record.issued_at);
+        let (now, record) = (record.issued_at, Packed::new(record));
+        let weight = record.weight();
         self.reserve(weight, now)?;
-        let hash = self.hash(record.id.as_str());
+        let hash = self.hash(record.id());
         let mut shard = self.shard(hash);
         self.release(shard.sweep_if_due(now));
         shard.insert(hash, record).inspect_err(|_| self.release(weight))
@@ -96,7 +99,8 @@ impl Store for MemoryStore {
 
     async fn get(&self, id: &ContextId) -> Result<Option<Record>, StoreError> {
         let hash = self.hash(id.as_str());
-        Ok(self.shard(hash).record(hash, id).cloned())
+        let record = self.shard(hash).record(hash, id.as_str()).map(|record| record.unpack());
+        record.transpose().map_err(StoreError::backend)
     }
 
     async fn spend(
@@ -106,21 +110,12 @@ impl Store for MemoryStore {
         now: UnixMillis,
     ) -> Result<(), StoreError> {
         let hash = self.hash(id.as_str());
-        let mut shard = self.shard(hash);
-        let record = shard.record(hash, id).ok_or(StoreError::NotFound)?;
-        record.check_spendable(now)?;
-        (record.spent_at, record.proof_hash) = (Some(now), Some(proof));
-        Ok(())
+        self.shard(hash).record(hash, id.as_str()).ok_or(StoreError::NotFound)?.spend(proof, now)
     }
 
     async fn link(&self, id: &ContextId, next: &ContextId) -> Result<(), StoreError> {
         let hash = self.hash(id.as_str());
-        let mut shard = self.shard(hash);
-        let spent = shard.record(hash, id).filter(|record| record.spent_at.is_some());
-        match spent.map(|record| record.next.get_or_insert_with(|| next.clone())) {
-            Some(linked) if linked == next => Ok(()),
-            _ => Err(StoreError::NotLinkable),
-        }
+        self.shard(hash).record(hash, id.as_str()).ok_or(StoreError::NotLinkable)?.link(next)
     }
 
     async fn count(

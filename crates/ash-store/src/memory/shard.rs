@@ -3,33 +3,22 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use ash_core::ContextId;
 use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
 
-use crate::{Count, Record, StoreError, UnixMillis};
+use super::packed::Packed;
+use crate::{Count, StoreError, UnixMillis};
 
 /// A sweep visits every entry, so a busy shard waits this long between two.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The text that a record holds for each unit of capacity that it takes.
-const BYTES_PER_UNIT: usize = 256;
-
 #[derive(Default)]
 pub(super) struct Shard {
-    /// With its hash, so that growing the table reads no record. Boxed, so that empty slots are small.
-    records: HashTable<(u64, Box<Record>)>,
+    /// With their hashes, in the order of issue. Contexts are spent in about that order, so only
+    /// the small index is read at random.
+    records: Vec<(u64, Packed)>,
+    index: HashTable<usize>,
     counters: HashMap<Box<str>, Count>,
     swept_at: Option<UnixMillis>,
-}
-
-/// The units of capacity that a record takes. Spending and linking do not change it.
-pub(super) fn weight(record: &Record) -> usize {
-    let text = record.id.as_str().len()
-        + record.binding.as_str().len()
-        + record.nonce.as_ref().map_or(0, |nonce| nonce.expose().len())
-        + record.details.as_ref().map_or(0, |details| details.len());
-    text.div_ceil(BYTES_PER_UNIT)
 }
 
 impl Shard {
@@ -37,18 +26,19 @@ impl Shard {
         self.records.len() + self.counters.len()
     }
 
-    pub(super) fn insert(&mut self, hash: u64, record: Record) -> Result<(), StoreError> {
-        match self.records.entry(hash, |(_, known)| known.id == record.id, |(hash, _)| *hash) {
-            Entry::Occupied(_) => Err(StoreError::AlreadyExists),
-            Entry::Vacant(slot) => {
-                slot.insert((hash, Box::new(record)));
-                Ok(())
-            }
+    pub(super) fn insert(&mut self, hash: u64, record: Packed) -> Result<(), StoreError> {
+        if self.record(hash, record.id()).is_some() {
+            return Err(StoreError::AlreadyExists);
         }
+        self.records.push((hash, record));
+        self.add_to_index(self.records.len() - 1);
+        Ok(())
     }
 
-    pub(super) fn record(&mut self, hash: u64, id: &ContextId) -> Option<&mut Record> {
-        self.records.find_mut(hash, |(_, known)| known.id == *id).map(|(_, record)| &mut **record)
+    pub(super) fn record(&mut self, hash: u64, id: &str) -> Option<&mut Packed> {
+        let has_id = |&at: &usize| self.records.get(at).is_some_and(|(_, known)| known.id() == id);
+        let at = *self.index.find(hash, has_id)?;
+        self.records.get_mut(at).map(|(_, record)| record)
     }
 
     /// Counts a hit, if the counter exists.
@@ -75,17 +65,21 @@ impl Shard {
     pub(super) fn sweep(&mut self, now: UnixMillis) -> usize {
         self.swept_at = Some(now);
         let mut freed = self.counters.extract_if(|_, count| now >= count.resets_at).count();
-        // Removing entries in place would leave tombstones, for which the table keeps growing.
-        for (hash, record) in self.records.drain().collect::<Vec<_>>() {
-            if now >= record.keep_until() {
-                freed += weight(&record);
-            } else {
-                self.records.insert_unique(hash, (hash, record), |(hash, _)| *hash);
+        let expired = self.records.extract_if(.., |(_, record)| now >= record.keep_until());
+        freed += expired.map(|(_, record)| record.weight()).sum::<usize>();
+        if self.records.len() < self.index.len() {
+            if self.records.len() < self.records.capacity() / 8 {
+                self.records.shrink_to_fit();
+                self.index = HashTable::new();
             }
-        }
-        if self.records.len() < self.records.capacity() / 8 {
-            self.records.shrink_to_fit(|(hash, _)| *hash);
+            self.index.clear();
+            (0..self.records.len()).for_each(|at| self.add_to_index(at));
         }
         freed
+    }
+
+    fn add_to_index(&mut self, at: usize) {
+        let hash = |&at: &usize| self.records.get(at).map_or(0, |(hash, _)| *hash);
+        self.index.insert_unique(hash(&at), at, hash);
     }
 }
