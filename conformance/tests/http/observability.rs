@@ -3,7 +3,7 @@
 use std::io::{Read, Seek};
 use std::sync::Arc;
 
-use ash_axum::{Ash, Body, Draft, MemoryStore};
+use ash_axum::{Ash, Body, Draft, MemoryStore, VerifiedRequest};
 use axum::extract::Request;
 use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 use tower::ServiceExt;
@@ -66,4 +66,19 @@ fn counters_follow_the_outcomes() {
         counters,
         expected.map(|(name, count)| (name.to_owned(), DebugValue::Counter(count)))
     );
+}
+
+#[tokio::test]
+async fn debugging_the_facts_shows_no_proof_or_body_hash() {
+    let ash = Ash::new(MemoryStore::new());
+    let show = |facts: VerifiedRequest| async move { format!("{facts:?}") };
+    let draft = Draft::new("POST", "/pin").unwrap();
+    let request = ash.signed_request(draft, Body::Json(b"4242")).await.unwrap();
+    let [id, proof, hash] = ["x-ash-context-id", "x-ash-proof", "x-ash-body-hash"]
+        .map(|name| request.headers()[name].to_str().unwrap().to_owned());
+
+    let response = axum::Router::new().fallback(show).layer(ash.layer()).oneshot(request).await;
+    let shown = axum::body::to_bytes(response.unwrap().into_body(), 4096).await.unwrap();
+    let shown = str::from_utf8(&shown).unwrap();
+    assert!(shown.contains(&id) && !shown.contains(&proof) && !shown.contains(&hash), "{shown}");
 }

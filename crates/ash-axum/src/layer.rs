@@ -2,13 +2,14 @@
 
 use std::task::{Context, Poll};
 
+use ash_server::adapter::Buffered;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
 use tower::{Layer, Service};
 
 use crate::Ash;
-use crate::adapter::{discard, join, split};
+use crate::adapter::{discard, join};
 
 /// Verifies each request and spends its context before the handler runs. From [`Ash::layer`].
 ///
@@ -47,20 +48,21 @@ where
         // Only the instance that was polled is known to be ready.
         let unpolled = self.clone();
         let Self { ash, mut inner } = std::mem::replace(self, unpolled);
+        // Split here, or the future would hold the request as well as its parts.
+        let (parts, body) = request.into_parts();
         Box::pin(async move {
-            let (parts, body) = request.into_parts();
-            let must_guard = ash.0.must_guard(&parts);
-            let mut request = Request::from_parts(parts, body);
-            if must_guard {
-                let (parts, mut body) = split(request);
+            let request = if ash.0.must_guard(&parts) {
+                let mut body = Buffered::new(body.into_data_stream());
                 match ash.0.guard(&parts, &mut body).await {
-                    Ok(outcome) => request = join(parts, body, outcome),
+                    Ok(outcome) => join(parts, body, outcome),
                     Err(response) => {
                         discard(&parts, body);
                         return Ok(response);
                     }
                 }
-            }
+            } else {
+                Request::from_parts(parts, body)
+            };
             inner.call(request).await.map(IntoResponse::into_response)
         })
     }

@@ -25,7 +25,8 @@ impl Budget {
             return Some(output);
         }
         let started = Instant::now();
-        let output = timeout(self.0, work).await.ok();
+        // Boxed, or every request's future would have room for a timer.
+        let output = Box::pin(timeout(self.0, work)).await.ok();
         self.0 = self.0.saturating_sub(started.elapsed());
         output
     }

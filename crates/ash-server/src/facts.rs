@@ -1,22 +1,22 @@
 //! What a handler may rely on.
 
+use std::fmt;
 use std::sync::Arc;
 
-use ash_core::{Binding, ContextId, Mode, ProofKind, Scope, Timestamp};
+use ash_core::{Binding, ContextId, Mode, ProofKind, Scope, Timestamp, VerifiedProof};
 use serde::de::DeserializeOwned;
+
+use crate::verify::Proven;
 
 /// The facts about a request whose proof matched and whose context is now spent.
 ///
 /// Only verification makes one. Clones are cheap.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Facts(pub(crate) Arc<Fields>);
 
-#[derive(Debug)]
 pub(crate) struct Fields {
-    pub(crate) context_id: ContextId,
-    pub(crate) binding: Binding,
+    pub(crate) proven: Proven,
     pub(crate) mode: Mode,
-    pub(crate) signed: Option<(ProofKind, Timestamp)>,
     pub(crate) scope: Scope,
     pub(crate) previous: Option<ContextId>,
     pub(crate) metadata: Option<String>,
@@ -25,12 +25,12 @@ pub(crate) struct Fields {
 impl Facts {
     /// The context that the request spent.
     pub fn context_id(&self) -> &ContextId {
-        &self.0.context_id
+        self.0.proven.context_id()
     }
 
     /// The endpoint that the proof covers.
     pub fn binding(&self) -> &Binding {
-        &self.0.binding
+        self.0.proven.binding()
     }
 
     /// The context's mode.
@@ -40,12 +40,12 @@ impl Facts {
 
     /// The kind of proof. `None` for ASHv1.
     pub fn kind(&self) -> Option<ProofKind> {
-        self.0.signed.map(|(kind, _)| kind)
+        self.0.proven.current().map(VerifiedProof::kind)
     }
 
     /// When the request was signed. `None` for ASHv1.
     pub fn timestamp(&self) -> Option<Timestamp> {
-        self.0.signed.map(|(_, timestamp)| timestamp)
+        self.0.proven.current().map(VerifiedProof::timestamp)
     }
 
     /// The only fields that the proof covers. Empty if it covers the whole body.
@@ -62,5 +62,21 @@ impl Facts {
     /// reads `null`, so ask for an `Option` if the context may have none.
     pub fn metadata<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
         serde_json::from_str(self.0.metadata.as_deref().unwrap_or("null"))
+    }
+}
+
+/// Leaves out the body's hash, from which a short body could be guessed.
+impl fmt::Debug for Facts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Facts")
+            .field("context_id", self.context_id())
+            .field("binding", self.binding())
+            .field("mode", &self.mode())
+            .field("kind", &self.kind())
+            .field("timestamp", &self.timestamp())
+            .field("scope", self.scope())
+            .field("previous", &self.previous_context_id())
+            .field("metadata", &self.0.metadata)
+            .finish()
     }
 }

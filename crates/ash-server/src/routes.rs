@@ -1,6 +1,7 @@
 //! Which rules apply to an endpoint.
 
 use std::borrow::Cow;
+use std::slice;
 
 use ash_core::{Binding, ErrorCode, Mode};
 use ash_scope_policy::{Pattern, Policy, Registry};
@@ -56,10 +57,13 @@ impl Routes {
 
     pub(crate) fn policy(&self, binding: &Binding) -> Option<&Policy> {
         let find = |binding: &Binding| self.policies.find(binding).map(|found| found.policy());
-        let (local, public) = (self.local(binding).and_then(|local| find(&local)), find(binding));
-        // A catch-all matches either spelling, and must not hide a policy written with the prefix.
-        let has_prefix = |policy: &&Policy| self.is_written_with_prefix(policy.pattern());
-        public.filter(has_prefix).or(local).or(public)
+        match (self.local(binding).and_then(|local| find(&local)), find(binding)) {
+            // A catch-all matches either spelling, and must not hide a policy written with the prefix.
+            (Some(local), Some(public)) if !self.is_written_with_prefix(public.pattern()) => {
+                Some(local)
+            }
+            (local, public) => public.or(local),
+        }
     }
 
     /// Refuses a path that a router would match to a stricter route than its binding does, as with
@@ -95,7 +99,7 @@ impl Routes {
         previous: Option<&Binding>,
     ) -> Result<(), Refusal> {
         let Some(pattern) = policy.and_then(Policy::predecessor) else { return Ok(()) };
-        if previous.is_some_and(|previous| self.matches(pattern, previous)) {
+        if previous.is_some_and(|previous| self.any_matches(slice::from_ref(pattern), previous)) {
             return Ok(());
         }
         Err(Refusal::new(
@@ -107,14 +111,12 @@ impl Routes {
         ))
     }
 
-    fn any_matches(&self, patterns: &[Pattern], binding: &Binding) -> bool {
-        patterns.iter().any(|pattern| self.matches(pattern, binding))
-    }
-
     /// A pattern may be written with or without the public prefix, so that setting one cannot
     /// silently switch a rule off.
-    fn matches(&self, pattern: &Pattern, binding: &Binding) -> bool {
-        pattern.matches(binding) || self.local(binding).is_some_and(|local| pattern.matches(&local))
+    fn any_matches(&self, patterns: &[Pattern], binding: &Binding) -> bool {
+        let matches = |binding: &Binding| patterns.iter().any(|pattern| pattern.matches(binding));
+        !patterns.is_empty()
+            && (matches(binding) || self.local(binding).is_some_and(|local| matches(&local)))
     }
 
     fn local(&self, binding: &Binding) -> Option<Binding> {
@@ -122,7 +124,6 @@ impl Routes {
     }
 
     fn is_written_with_prefix(&self, pattern: &Pattern) -> bool {
-        !self.public_prefix.is_empty()
-            && pattern.to_string().parse().is_ok_and(|written| self.local_path(&written).is_some())
+        pattern.to_string().parse().is_ok_and(|written| self.local_path(&written).is_some())
     }
 }

@@ -18,6 +18,8 @@ use crate::{Builder, Refusal};
 /// An adapter keeps one inside the handle that it gives to applications.
 pub struct Server<A: Adapter>(pub(crate) Arc<Shared<A>>);
 
+/// Aligned, so that the reference count, which every core writes, has its cache line to itself.
+#[repr(align(64))]
 pub(crate) struct Shared<A: Adapter> {
     pub(crate) store: Box<dyn Store>,
     pub(crate) settings: Settings,

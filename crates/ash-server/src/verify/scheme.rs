@@ -3,8 +3,8 @@
 #[cfg(feature = "v1")]
 use ash_core::v1;
 use ash_core::{
-    Binding, Body, ChainHash, Context, ContextId, Error, ErrorCode, Mode, ProofKind, Request,
-    Timestamp,
+    Binding, Body, ChainHash, Context, ContextId, Error, ErrorCode, Mode, Request, Timestamp,
+    VerifiedProof,
 };
 use ash_scope_policy::Policy;
 use ash_store::Record;
@@ -27,13 +27,10 @@ pub(super) enum AwaitingBody {
     V1(v1::AwaitingBody),
 }
 
-pub(super) struct Proven {
-    pub(super) context_id: ContextId,
-    /// What the proof covers, which for ASHv1 is less than the context was issued for.
-    pub(super) binding: Binding,
-    pub(super) hash: ChainHash,
-    pub(super) signed: Option<(ProofKind, Timestamp)>,
-    pub(super) is_scoped: bool,
+pub(crate) enum Proven {
+    Current(VerifiedProof),
+    #[cfg(feature = "v1")]
+    V1(v1::VerifiedProof),
 }
 
 impl Claim {
@@ -116,21 +113,49 @@ fn context(record: Record, details: &Details, policy: Option<&Policy>) -> Result
 impl AwaitingBody {
     pub(super) fn check_body(self, body: Body<'_>) -> Result<Proven, Error> {
         match self {
-            Self::Current(stage) => stage.check_body(body).map(|verified| Proven {
-                context_id: verified.context_id().clone(),
-                binding: verified.binding().clone(),
-                hash: verified.proof().chain_hash(),
-                signed: Some((verified.kind(), verified.timestamp())),
-                is_scoped: !verified.covers_whole_body(),
-            }),
+            Self::Current(stage) => stage.check_body(body).map(Proven::Current),
             #[cfg(feature = "v1")]
-            Self::V1(stage) => stage.check_body(body).map(|verified| Proven {
-                context_id: verified.context_id().clone(),
-                binding: verified.binding().clone(),
-                hash: verified.chain_hash(),
-                signed: None,
-                is_scoped: false,
-            }),
+            Self::V1(stage) => stage.check_body(body).map(Proven::V1),
         }
+    }
+}
+
+impl Proven {
+    pub(crate) fn context_id(&self) -> &ContextId {
+        match self {
+            Self::Current(proof) => proof.context_id(),
+            #[cfg(feature = "v1")]
+            Self::V1(proof) => proof.context_id(),
+        }
+    }
+
+    /// What the proof covers, which for ASHv1 is less than the context was issued for.
+    pub(crate) fn binding(&self) -> &Binding {
+        match self {
+            Self::Current(proof) => proof.binding(),
+            #[cfg(feature = "v1")]
+            Self::V1(proof) => proof.binding(),
+        }
+    }
+
+    pub(super) fn chain_hash(&self) -> ChainHash {
+        match self {
+            Self::Current(proof) => proof.proof().chain_hash(),
+            #[cfg(feature = "v1")]
+            Self::V1(proof) => proof.chain_hash(),
+        }
+    }
+
+    /// The proof, unless it is an ASHv1 one.
+    pub(crate) fn current(&self) -> Option<&VerifiedProof> {
+        match self {
+            Self::Current(proof) => Some(proof),
+            #[cfg(feature = "v1")]
+            Self::V1(_) => None,
+        }
+    }
+
+    pub(super) fn is_scoped(&self) -> bool {
+        self.current().is_some_and(|proof| !proof.covers_whole_body())
     }
 }
