@@ -12,7 +12,9 @@ pub fn routes(ash: &Ash, config: &mut web::ServiceConfig) {
     let echo = |body: web::Bytes| async { body };
     let api = web::scope("/api")
         .wrap(ash.middleware())
-        .service(web::resource(["/echo", "/echo/{rest:.*}"]).to(echo))
+        // In one resource with the next, this path would be matched by a regular expression.
+        .service(web::resource("/echo").to(echo))
+        .service(web::resource("/echo/{rest:.*}").to(echo))
         .service(web::resource(["/orders", "/checkout", "/me"]).post(echo));
     config
         .app_data(web::PayloadConfig::new(MAX_BODY_BYTES))
