@@ -1,16 +1,16 @@
 //! Sends prepared requests as fast as a server answers them.
 
 use std::net::SocketAddr;
-use std::sync::Barrier;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::runtime::{Builder, Runtime};
 
-pub const CONNECTIONS: usize = 32;
-const ROUND: Duration = Duration::from_millis(300);
+const CONNECTIONS: usize = 32;
+const MAX_ROUND: Duration = Duration::from_millis(300);
 
 pub struct Exchange {
     sent: Instant,
@@ -18,13 +18,14 @@ pub struct Exchange {
     pub body: Vec<u8>,
 }
 
-/// The exchanges of one round, in the order sent.
+/// The exchanges of one round.
 pub struct Run(pub Vec<Exchange>);
 
 impl Run {
     pub fn per_second(&self) -> f64 {
         let end = self.0.iter().map(|exchange| exchange.sent + exchange.latency).max().unwrap();
-        self.0.len() as f64 / (end - self.0[0].sent).as_secs_f64()
+        let start = self.0.iter().map(|exchange| exchange.sent).min().unwrap();
+        self.0.len() as f64 / (end - start).as_secs_f64()
     }
 
     pub fn p99_ms(&self) -> f64 {
@@ -34,42 +35,49 @@ impl Run {
     }
 }
 
-/// Keeps all connections busy until the requests or the round run out.
-pub fn drive(server: SocketAddr, requests: &[Vec<u8>], threads: usize) -> Run {
-    let (taken, connected) = (AtomicUsize::new(0), Barrier::new(threads));
-    let share = async |thread| {
-        let connect = (thread..CONNECTIONS).step_by(threads).map(|_| TcpStream::connect(server));
-        let sockets = try_join_all(connect).await;
-        connected.wait();
-        let end = Instant::now() + ROUND;
+/// Kept-alive connections to a server, shared out among threads.
+pub struct Generator(Vec<(Runtime, Vec<TcpStream>)>);
+
+impl Generator {
+    pub fn connect(server: SocketAddr, threads: usize) -> Self {
+        let share = |thread| {
+            let runtime = Builder::new_current_thread().enable_io().build().unwrap();
+            let connect =
+                (thread..CONNECTIONS).step_by(threads).map(|_| TcpStream::connect(server));
+            let sockets = runtime.block_on(try_join_all(connect)).unwrap();
+            sockets.iter().for_each(|socket| socket.set_nodelay(true).unwrap());
+            (runtime, sockets)
+        };
+        Self((0..threads.min(CONNECTIONS)).map(share).collect())
+    }
+
+    /// Keeps all connections busy until the requests or the round's time run out.
+    pub fn send(&mut self, requests: &[Vec<u8>]) -> Run {
+        let (taken, end) = (AtomicUsize::new(0), Instant::now() + MAX_ROUND);
         let queue = || {
             let next = || requests.get(taken.fetch_add(1, Relaxed));
             std::iter::from_fn(next).take_while(move |_| Instant::now() < end)
         };
-        join_all(sockets.unwrap().into_iter().map(|socket| converse(socket, queue()))).await
-    };
-    let run = |thread| {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build();
-        runtime.unwrap().block_on(share(thread))
-    };
-    let mut exchanges: Vec<_> = std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..threads).map(|thread| scope.spawn(move || run(thread))).collect();
-        threads.into_iter().flat_map(|thread| thread.join().unwrap()).flatten().collect()
-    });
-    exchanges.sort_by_key(|exchange| exchange.sent);
-    Run(exchanges)
+        let run = |(runtime, sockets): &mut (Runtime, Vec<TcpStream>)| {
+            runtime.block_on(join_all(sockets.iter_mut().map(|socket| converse(socket, queue()))))
+        };
+        std::thread::scope(|scope| {
+            let threads: Vec<_> =
+                self.0.iter_mut().map(|share| scope.spawn(|| run(share))).collect();
+            Run(threads.into_iter().flat_map(|thread| thread.join().unwrap()).flatten().collect())
+        })
+    }
 }
 
 async fn converse(
-    mut socket: TcpStream,
+    socket: &mut TcpStream,
     requests: impl Iterator<Item = &Vec<u8>>,
 ) -> Vec<Exchange> {
-    socket.set_nodelay(true).unwrap();
     let (mut buffer, mut exchanges) = (Vec::with_capacity(4096), Vec::new());
     for request in requests {
         let sent = Instant::now();
         socket.write_all(request).await.unwrap();
-        let body = receive(&mut socket, &mut buffer).await.to_vec();
+        let body = receive(socket, &mut buffer).await.to_vec();
         exchanges.push(Exchange { sent, latency: sent.elapsed(), body });
     }
     exchanges

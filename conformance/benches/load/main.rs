@@ -6,14 +6,16 @@ mod generator;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use ash_conformance::harness::{Call, MariaDb, Postgres, Redis, ReferenceServer, context};
 use clap::Parser;
 use common::median;
-use generator::{CONNECTIONS, Exchange, drive};
+use generator::{Exchange, Generator};
 
-const ROUNDS: usize = 21;
-const MAX_REQUESTS: usize = 50_000;
+const PER_ROW: Duration = Duration::from_secs(20);
+/// Rounds are short, so that a machine that changes speed slows both routes alike.
+const MAX_REQUESTS: usize = 4000;
 const MAX_PREPARED_BYTES: usize = 200_000_000;
 
 #[derive(Parser)]
@@ -55,18 +57,18 @@ fn measure(store: &str, url: &str, body: &[u8], threads: usize) {
         let server =
             ReferenceServer::start(binary, &["--framework", framework, "--store", url], &[]);
         let spent = || processor_time(server.process.id()).unwrap_or(f64::NAN);
-        let route = |requests: &[Vec<u8>]| {
-            let (before, run) = (spent(), drive(server.api.0, requests, threads));
-            [run.per_second(), run.p99_ms(), (spent() - before) / run.0.len() as f64]
-        };
-        let round = |_| {
-            let issuing = drive(server.api.0, &asks, threads);
+        let mut generator = Generator::connect(server.api.0, threads);
+        let (started, mut rounds) = (Instant::now(), Vec::new());
+        while started.elapsed() < PER_ROW {
+            let issuing = generator.send(&asks);
             let signed: Vec<_> = issuing.0.iter().map(sign).collect();
-            let (open, protected) = (route(&unsigned), route(&signed));
-            [&open[..], &protected, &[100.0 * protected[0] / open[0], issuing.per_second()]]
-                .concat()
-        };
-        let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
+            let [open, protected] = [&unsigned, &signed].map(|requests| {
+                let (before, run) = (spent(), generator.send(requests));
+                [run.per_second(), run.p99_ms(), (spent() - before) / run.0.len() as f64]
+            });
+            let kept = 100.0 * protected[0] / open[0];
+            rounds.push([&open[..], &protected, &[kept, issuing.per_second()]].concat());
+        }
         let [open, open_p99, open_cpu, protected, p99, cpu, kept, issuing] =
             std::array::from_fn(|column| {
                 median(rounds.iter().map(|round| round[column]).collect())
@@ -82,7 +84,7 @@ fn main() {
     let Options { stores, threads, file, .. } = Options::parse();
     let body = file.map_or_else(|| common::ORDER.into(), |file| common::read(&file));
     let threads = threads.or(std::thread::available_parallelism().ok());
-    let threads = threads.map_or(1, NonZeroUsize::get).min(CONNECTIONS);
+    let threads = threads.map_or(1, NonZeroUsize::get);
     println!(
         "| Store | Adapter | Open /s | p99 ms | CPU µs | Protected /s | p99 ms | CPU µs | Kept | Issued /s |\n\
          |---|---|--:|--:|--:|--:|--:|--:|--:|--:|"
