@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use ash_conformance::harness::{Call, MariaDb, Postgres, Redis, ReferenceServer, context};
 use clap::Parser;
-use common::median;
+use common::medians;
 use generator::{Exchange, Generator};
 
 const PER_ROW: Duration = Duration::from_secs(20);
@@ -62,17 +62,24 @@ fn measure(store: &str, url: &str, body: &[u8], threads: usize) {
         while started.elapsed() < PER_ROW {
             let issuing = generator.send(&asks);
             let signed: Vec<_> = issuing.0.iter().map(sign).collect();
-            let [open, protected] = [&unsigned, &signed].map(|requests| {
-                let (before, run) = (spent(), generator.send(requests));
-                [run.per_second(), run.p99_ms(), (spent() - before) / run.0.len() as f64]
-            });
-            let kept = 100.0 * protected[0] / open[0];
-            rounds.push([&open[..], &protected, &[kept, issuing.per_second()]].concat());
+            let [[open, open_p99, open_cpu], [protected, p99, cpu]] =
+                [&unsigned, &signed].map(|requests| {
+                    let (before, run) = (spent(), generator.send(requests));
+                    [run.per_second(), run.p99_ms(), (spent() - before) / run.0.len() as f64]
+                });
+            let kept = 100.0 * protected / open;
+            rounds.push([
+                open,
+                open_p99,
+                open_cpu,
+                protected,
+                p99,
+                cpu,
+                kept,
+                issuing.per_second(),
+            ]);
         }
-        let [open, open_p99, open_cpu, protected, p99, cpu, kept, issuing] =
-            std::array::from_fn(|column| {
-                median(rounds.iter().map(|round| round[column]).collect())
-            });
+        let [open, open_p99, open_cpu, protected, p99, cpu, kept, issuing] = medians(&rounds);
         println!(
             "| {store} | {framework} | {open:.0} | {open_p99:.2} | {open_cpu:.1} \
              | {protected:.0} | {p99:.2} | {cpu:.1} | {kept:.0}% | {issuing:.0} |"

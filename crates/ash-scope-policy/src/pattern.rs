@@ -122,7 +122,7 @@ impl fmt::Display for Pattern {
 }
 
 pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
-    // On short text, this is several times as fast as `str::split`.
+    // On short text, this is quicker than `str::split`.
     let mut rest = path;
     std::iter::from_fn(move || {
         let start = rest.bytes().position(|byte| byte != b'/')?;
