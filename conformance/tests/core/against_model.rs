@@ -4,7 +4,7 @@ use ash_core::canonical;
 use proptest::prelude::*;
 
 use crate::model;
-use crate::strategies::{STABLE, UNSTABLE, document, seeded, string};
+use crate::strategies::{STABLE, UNSTABLE, document, seeded, string, text_of};
 
 fn number() -> impl Strategy<Value = String> {
     prop_oneof![
@@ -17,6 +17,33 @@ fn number() -> impl Strategy<Value = String> {
 
 fn any_document() -> impl Strategy<Value = String> {
     document(prop_oneof![string(STABLE), string(UNSTABLE)], number())
+}
+
+/// Many keys that part after a shared start, some of them within an escape or a character.
+fn wide_object() -> impl Strategy<Value = String> {
+    const PARTINGS: &[&[&str]] = &[
+        &["", "a", "b"],
+        &[r"\u0000", r"\u000b", r"\u001f"],
+        &[r"\\", r#"\""#, r"\n", r"\b", r"\u0001"],
+        &["\u{E000}", "\u{FF5E}", "😀"],
+        &["世", "丗"],
+    ];
+    let member = |parting| (prop::sample::select(parting), text_of(STABLE, 2));
+    let members = prop::sample::select(PARTINGS)
+        .prop_flat_map(move |parting| proptest::collection::vec(member(parting), 60..70));
+    (text_of(STABLE, 4), members).prop_map(|(start, members)| {
+        let write = |(at, (parting, rest))| format!(r#""{start}{parting}{rest}":{at}"#);
+        format!("{{{}}}", members.into_iter().enumerate().map(write).collect::<Vec<_>>().join(","))
+    })
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    #[test]
+    fn keys_with_a_shared_start_agree(json in wide_object()) {
+        prop_assert_eq!(canonical::json(&json).ok(), model::canonical(json.as_bytes()));
+    }
 }
 
 proptest! {

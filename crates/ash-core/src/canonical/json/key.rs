@@ -7,7 +7,8 @@ use super::string::SHORT_ESCAPES;
 /// Where a key lies in the output, with its quotes. The size limit keeps offsets in 32 bits.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Key {
-    /// The first eight [`sort_bytes`]. Where two of these differ, they order as their keys do.
+    /// Eight [`sort_bytes`], from the start or from where an object's keys part. Where two of these
+    /// differ, they order as their keys do.
     prefix: u64,
     start: u32,
     len: u32,
@@ -32,6 +33,16 @@ impl Key {
             return self.compare_text(other, out);
         }
         self.prefix.cmp(&other.prefix)
+    }
+
+    /// How much text the two start with.
+    pub(super) fn shared_len(&self, other: &Self, out: &[u8]) -> usize {
+        shared_len(unquoted(self.text(out)), unquoted(other.text(out)))
+    }
+
+    /// Takes the prefix from past this much text, which every key that it will meet starts with.
+    pub(super) fn skip(&mut self, shared: usize, out: &[u8]) {
+        self.prefix = prefix(unquoted(self.text(out)).get(shared..).unwrap_or_default());
     }
 
     /// Kept out of the sort's loops, where it is seldom needed.
@@ -60,20 +71,29 @@ fn plain_prefix(json: &[u8], len: usize) -> Option<u64> {
 
 #[cold]
 fn any_prefix(json: &[u8], len: usize) -> u64 {
-    let (mut prefix, key) = ([0; 8], unquoted(json.get(..len).unwrap_or_default()));
-    prefix.iter_mut().zip(sort_bytes(key)).for_each(|(slot, byte)| *slot = byte);
+    prefix(unquoted(json.get(..len).unwrap_or_default()))
+}
+
+fn prefix(escaped: &[u8]) -> u64 {
+    let mut prefix = [0; 8];
+    prefix.iter_mut().zip(sort_bytes(escaped)).for_each(|(slot, byte)| *slot = byte);
     u64::from_be_bytes(prefix)
 }
 
 /// Orders two canonical strings, given with their quotes.
 pub(crate) fn compare_keys(a: &[u8], b: &[u8]) -> Ordering {
     let (a, b) = (unquoted(a), unquoted(b));
+    let shared = shared_len(a, b);
+    sort_bytes(a.split_at(shared).1).cmp(sort_bytes(b.split_at(shared).1))
+}
+
+/// The length of a start that both texts have, and that cuts no escape in two.
+#[inline]
+fn shared_len(a: &[u8], b: &[u8]) -> usize {
     let words = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0);
     let mut shared = 8 * words.take_while(|(a, b)| a == b).count();
     shared += a.iter().skip(shared).zip(b.iter().skip(shared)).take_while(|(a, b)| a == b).count();
-
-    let start = escape_start(a.split_at(shared).0).unwrap_or(shared);
-    sort_bytes(a.split_at(start).1).cmp(sort_bytes(b.split_at(start).1))
+    escape_start(a.split_at(shared).0).unwrap_or(shared)
 }
 
 /// The start of an escape that may reach past the end of this text.

@@ -3,6 +3,9 @@
 use super::key::Key;
 use super::{Loss, append};
 
+/// From this many members on, a pass over the keys costs little beside sorting them.
+const MANY: usize = 64;
+
 /// A `"key":value,` in the output.
 #[derive(Clone, Copy)]
 struct Member {
@@ -44,6 +47,9 @@ impl Members {
 
 fn reorder(members: &mut [Member], out: &mut Vec<u8>, scratch: &mut Vec<u8>) -> Option<Loss> {
     let base = members.first()?.key.start();
+    if members.len() >= MANY {
+        skip_shared_start(members, out);
+    }
     members.sort_unstable_by(|a, b| a.key.compare(&b.key, out).then(a.end.cmp(&b.end)));
 
     // A member that makes up most of a large object is moved once, not copied out and back.
@@ -73,4 +79,14 @@ fn reorder(members: &mut [Member], out: &mut Vec<u8>, scratch: &mut Vec<u8>) -> 
     out.truncate(done);
     out.extend_from_slice(rest);
     loss
+}
+
+/// Reads what all keys start with once, and not in every comparison.
+#[inline(never)]
+fn skip_shared_start(members: &mut [Member], out: &[u8]) {
+    let [first, others @ ..] = &*members else { return };
+    let shared = others.iter().map(|other| first.key.shared_len(&other.key, out)).min();
+    if let Some(shared @ 1..) = shared {
+        members.iter_mut().for_each(|member| member.key.skip(shared, out));
+    }
 }
