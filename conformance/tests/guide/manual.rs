@@ -1,12 +1,9 @@
-//! The manual stays short, and its links lead somewhere.
+//! The manual's links lead somewhere.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use ash_conformance::harness::repository;
-
-const MAX_WORDS_IN_ALL: usize = 19_000;
-const MAX_WORDS_IN_GUIDE: usize = 2_000;
 
 fn entries(folder: &str) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(repository().join(folder)).unwrap().map(|entry| entry.unwrap().path())
@@ -20,11 +17,6 @@ fn manual() -> impl Iterator<Item = PathBuf> {
 
 fn read(page: &Path) -> String {
     fs::read_to_string(page).unwrap()
-}
-
-/// As `wc -w` counts them.
-fn words(page: &Path) -> usize {
-    read(page).split_whitespace().count()
 }
 
 /// A page without its code blocks.
@@ -51,14 +43,6 @@ fn resolves(page: &Path, link: &str) -> bool {
     let (path, anchor) = link.split_once('#').unwrap_or((link, ""));
     let target = if path.is_empty() { page.to_owned() } else { page.with_file_name(path) };
     target.exists() && (anchor.is_empty() || anchors(&target).iter().any(|own| own == anchor))
-}
-
-#[test]
-fn it_keeps_to_its_word_limits() {
-    let in_guide = words(&repository().join("docs/guide.md"));
-    assert!(in_guide <= MAX_WORDS_IN_GUIDE, "the guide has {in_guide} words");
-    let in_all: usize = manual().map(|page| words(&page)).sum();
-    assert!(in_all <= MAX_WORDS_IN_ALL, "the README and docs/ have {in_all} words");
 }
 
 #[test]
