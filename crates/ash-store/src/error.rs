@@ -30,6 +30,10 @@ pub enum StoreError {
     /// The backend failed. The text is for logs, not for clients.
     #[error("the store failed: {0}")]
     Backend(Cause),
+    /// The operation was shed, because the store is overloaded or has stopped answering. It has
+    /// changed nothing and never will, so the caller may safely try again later.
+    #[error("the store is overloaded or not answering, so the operation was not sent")]
+    Overloaded,
 }
 
 impl StoreError {
