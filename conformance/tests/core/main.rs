@@ -2,6 +2,7 @@
 
 mod against_ashcore;
 mod against_model;
+mod exact_json;
 mod model;
 mod outside_data;
 mod own_vectors;

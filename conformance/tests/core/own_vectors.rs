@@ -5,7 +5,8 @@ use std::process::Command;
 use ash_core::answer::AnswerKey;
 use ash_core::book::{BookKey, PageId};
 use ash_core::{
-    Binding, BodyKind, ChainHash, Context, Error, Request, Scope, Timestamp, Verifier, canonical,
+    Binding, BodyKind, ChainHash, Context, Error, Request, Scope, Seen, Timestamp, Verifier,
+    canonical,
 };
 use serde_json::{Value, json};
 
@@ -87,19 +88,65 @@ fn scopes() {
     });
 }
 
+fn request(input: &Value) -> Result<Request<'_>, Error> {
+    let (path, query) = text(&input["url"]).split_once('?').unwrap_or((text(&input["url"]), ""));
+    let kind = BodyKind::from_headers([("content-type", text(&input["contentType"]))])?;
+    Ok(Request::new(text(&input["method"]), path).query(query).body(kind.with(body(input))))
+}
+
+fn body(input: &Value) -> &[u8] {
+    text(&input["body"]).as_bytes()
+}
+
+fn with_terms(context: Context, input: &Value) -> Result<Context, Error> {
+    let context = context.scope(scope(input)?);
+    Ok(match input["previousProof"].as_str() {
+        Some(proof) => context.after(ChainHash::of(proof)?),
+        None => context,
+    })
+}
+
+#[test]
+fn proofs_over_exact_bytes() {
+    check(include_str!("../../vectors/exact.json"), |input| {
+        let (request, headers) = (request(input)?, &input["headers"]);
+        let id = text(&headers["x-ash-context-id"]).parse()?;
+        let context = Context::new(id, text(&input["nonce"]).parse()?, request.binding()?);
+        let now = text(&headers["x-ash-ts"]).parse()?;
+        let headers = headers.as_object().unwrap().iter().map(|(name, value)| (name, text(value)));
+        let verifier = Verifier::new().accept_exact_json(true);
+        verifier.verify(headers, &request, &with_terms(context, input)?, now)?;
+        Ok("verified".into())
+    });
+}
+
+#[test]
+fn what_a_server_saw_is_what_its_client_signed() {
+    check(include_str!("../../vectors/seen.json"), |input| {
+        let (request, now) = (request(input)?, Timestamp::now());
+        let context = with_terms(Context::generate(request.binding()?)?, input)?;
+        let signature = context.sign(&request, now)?;
+        let signed = Seen::new(context.binding(), Some(signature.body_hash()));
+
+        let wrong_proof = signature.headers().map(|(name, value)| match name {
+            "x-ash-proof" => (name, "0".repeat(64)),
+            _ => (name, value),
+        });
+        let stage = Verifier::new().check_headers(wrong_proof, now)?;
+        let kind = BodyKind::from_headers([("content-type", text(&input["contentType"]))])?;
+        let stage = stage.check_context(&request, &context)?;
+        let (_, seen) = stage.check_body_with_seen(kind.with(body(input))).unwrap_err();
+        assert_eq!(seen, signed);
+        Ok(json!(seen))
+    });
+}
+
 #[test]
 fn signatures() {
     check(include_str!("../../vectors/sign.json"), |input| {
-        let (path, query) =
-            text(&input["url"]).split_once('?').unwrap_or((text(&input["url"]), ""));
-        let kind = BodyKind::from_headers([("content-type", text(&input["contentType"]))])?;
-        let body = kind.with(text(&input["body"]).as_bytes());
-        let request = Request::new(text(&input["method"]), path).query(query).body(body);
+        let request = request(input)?;
         let (id, nonce) = (text(&input["contextId"]).parse()?, text(&input["nonce"]).parse()?);
-        let mut context = Context::new(id, nonce, request.binding()?).scope(scope(input)?);
-        if let Some(proof) = input["previousProof"].as_str() {
-            context = context.after(ChainHash::of(proof)?);
-        }
+        let context = with_terms(Context::new(id, nonce, request.binding()?), input)?;
         let now = Timestamp::from_secs(input["timestamp"].as_u64().unwrap())?;
         let signature = context.sign(&request, now)?;
         Verifier::new().verify(signature.headers(), &request, &context, now)?;

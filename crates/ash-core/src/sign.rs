@@ -13,7 +13,8 @@ use crate::{
 const STEPS: usize = 7;
 
 impl Context {
-    /// Signs a request to this context's endpoint.
+    /// Signs a request to this context's endpoint, even an ambiguous one. Prefer
+    /// [`sign_checked`](Self::sign_checked).
     pub fn sign(&self, request: &Request<'_>, now: Timestamp) -> Result<Signature> {
         self.sign_observed(request, now, None, &mut Silent)
     }

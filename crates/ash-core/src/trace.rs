@@ -67,6 +67,7 @@ impl Trace {
     /// assert_eq!(trace.steps().len(), 2);
     /// # Ok::<(), ash_core::Error>(())
     /// ```
+    #[doc(hidden)]
     pub fn fail_at(&mut self, name: &str, error: Error) {
         if let Some((at, step)) = self.steps.iter_mut().enumerate().find(|(_, s)| s.name == name) {
             step.notes.clear();

@@ -40,6 +40,7 @@ pub struct Verifier {
     max_age: Duration,
     clock_skew: Duration,
     pub(crate) max_body_bytes: usize,
+    accepts_exact_json: bool,
 }
 
 impl Verifier {
@@ -49,6 +50,7 @@ impl Verifier {
             max_age: DEFAULT_MAX_AGE,
             clock_skew: DEFAULT_CLOCK_SKEW,
             max_body_bytes: MAX_BODY_BYTES,
+            accepts_exact_json: false,
         }
     }
 
@@ -68,6 +70,35 @@ impl Verifier {
     #[must_use]
     pub fn max_body_bytes(self, bytes: usize) -> Self {
         Self { max_body_bytes: bytes.min(MAX_BODY_BYTES), ..self }
+    }
+
+    /// Sets whether a client may sign a JSON body's exact bytes, in place of its canonical form.
+    /// This goes beyond the specification, and is off by default.
+    ///
+    /// Such a client sends the SHA-256 of the bytes as `x-ash-body-hash`, and uses that hash in its
+    /// proof. The body must still pass every check of the context's [mode](crate::Mode). A context
+    /// with a scope always needs the canonical form.
+    ///
+    /// Leave this off for a route that also takes [raw](crate::Body::Raw) bodies. Those are hashed
+    /// in the same way, so a body that was signed as raw bytes could pass as JSON.
+    ///
+    /// ```
+    /// use ash_core::{Body, Context, Request, Timestamp, Verifier};
+    ///
+    /// let (context, now) = (Context::generate("POST /pay".parse()?)?, Timestamp::now());
+    /// let (request, bytes) = (Request::new("POST", "/pay"), br#"{"amount": 10.0}"#);
+    /// let signature = context.sign(&request.body(Body::Raw(bytes)), now)?;
+    ///
+    /// let verify = |verifier: Verifier| {
+    ///     verifier.verify(signature.headers(), &request.body(Body::Json(bytes)), &context, now)
+    /// };
+    /// assert!(verify(Verifier::new()).is_err());
+    /// assert!(verify(Verifier::new().accept_exact_json(true)).is_ok());
+    /// # Ok::<(), ash_core::Error>(())
+    /// ```
+    #[must_use]
+    pub const fn accept_exact_json(self, accept: bool) -> Self {
+        Self { accepts_exact_json: accept, ..self }
     }
 
     /// Checks the headers, the timestamp, the endpoint, the body and the proof.
@@ -122,7 +153,8 @@ impl Verifier {
             notes.add("now", now);
             headers.timestamp.check_fresh(now, self.max_age, self.clock_skew)
         })?;
-        Ok(AwaitingContext { headers, max_body_bytes: self.max_body_bytes })
+        let Self { max_body_bytes, accepts_exact_json, .. } = *self;
+        Ok(AwaitingContext { headers, max_body_bytes, accepts_exact_json })
     }
 }
 
@@ -138,6 +170,7 @@ impl Default for Verifier {
 pub struct AwaitingContext {
     headers: Headers,
     max_body_bytes: usize,
+    accepts_exact_json: bool,
 }
 
 impl AwaitingContext {
@@ -166,7 +199,7 @@ impl AwaitingContext {
         context: C,
         observer: &mut impl Observer,
     ) -> Result<AwaitingBody<C>> {
-        let Self { headers, max_body_bytes } = self;
+        let Self { headers, max_body_bytes, accepts_exact_json } = self;
         let issued = context.borrow();
         observer.step("validate_nonce", |notes| {
             notes.add("nonce", REDACTED);
@@ -189,7 +222,7 @@ impl AwaitingContext {
             request.check_spelling(issued.mode)?;
             check_endpoint(&issued.binding, &binding).map(|()| binding)
         })?;
-        Ok(AwaitingBody { headers, binding, context, max_body_bytes })
+        Ok(AwaitingBody { headers, binding, context, max_body_bytes, accepts_exact_json })
     }
 }
 
@@ -201,6 +234,7 @@ pub struct AwaitingBody<C = Context> {
     binding: Binding,
     context: C,
     max_body_bytes: usize,
+    accepts_exact_json: bool,
 }
 
 impl<C: Borrow<Context>> AwaitingBody<C> {

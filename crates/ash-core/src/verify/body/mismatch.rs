@@ -1,9 +1,10 @@
 //! Why a proof did not match. The request is refused already, and nothing here can accept it.
 
-use super::{Evidence, SentProof};
+use super::{Evidence, SentProof, exact_json_hash};
+use crate::headers::Headers;
 use crate::prove::Statement;
 use crate::scope::Gaps;
-use crate::{Error, ErrorCode, Proof, Result};
+use crate::{Body, BodyHash, Error, ErrorCode, Proof, Result};
 
 /// The most telling refusal for a proof that signs no statement which its context allows.
 pub(super) fn explain(
@@ -12,6 +13,26 @@ pub(super) fn explain(
     likeliest: Statement,
 ) -> Error {
     find_mistake(evidence, sent, likeliest).err().unwrap_or_else(Proof::mismatch)
+}
+
+/// Names the cause if the client has hashed a JSON body's exact bytes where that is not accepted.
+/// `expected` is the hash that the verifier took for the whole body.
+pub(super) fn explain_exact_json(
+    error: Error,
+    headers: &Headers,
+    body: Body<'_>,
+    expected: Option<BodyHash>,
+) -> Error {
+    let hashed_exact_bytes = error.code() == ErrorCode::ProofInvalid
+        && exact_json_hash(headers, body).is_some_and(|exact| Some(exact) != expected);
+    if !hashed_exact_bytes {
+        return error;
+    }
+    Error::new(
+        ErrorCode::ProofInvalid,
+        "x-ash-body-hash is the hash of the JSON body as sent, but a route that has a scope or \
+         takes raw bodies needs the hash of its canonical form",
+    )
 }
 
 /// Fails with the first of the usual mistakes that the client has made.

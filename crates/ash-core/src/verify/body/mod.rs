@@ -15,7 +15,8 @@ use crate::scope::{Gaps, Selection};
 use crate::sign::{check_selection, unscopable};
 use crate::trace::{Observer, REDACTED, Silent};
 use crate::{
-    Binding, Body, BodyHash, ClientSecret, Context, Error, ErrorCode, Proof, Result, Timestamp,
+    Binding, Body, BodyHash, ClientSecret, Context, Error, ErrorCode, Proof, Result, Seen,
+    Timestamp,
 };
 
 impl<C: Borrow<Context>> AwaitingBody<C> {
@@ -30,22 +31,47 @@ impl<C: Borrow<Context>> AwaitingBody<C> {
         self.observe_body(body, &mut Silent)
     }
 
+    /// [`check_body`](Self::check_body) for `ash-server`, which tells a refused client what it saw.
+    #[doc(hidden)]
+    pub fn check_body_with_seen(self, body: Body<'_>) -> Result<VerifiedProof, (Error, Seen)> {
+        let mut canonical = None;
+        match self.match_proof(body, &mut canonical, &mut Silent) {
+            Ok(matched) => Ok(self.into_verified(matched)),
+            Err(error) => {
+                let hash = canonical.and_then(|canonical| self.whole_hash(body, &canonical).ok());
+                let error = mismatch::explain_exact_json(error, &self.headers, body, hash);
+                Err((error, Seen::new(&self.binding, hash)))
+            }
+        }
+    }
+
     pub(super) fn observe_body(
         self,
         body: Body<'_>,
         observer: &mut impl Observer,
     ) -> Result<VerifiedProof> {
+        let matched = self.match_proof(body, &mut None, observer)?;
+        Ok(self.into_verified(matched))
+    }
+
+    /// Finds the statement that the proof signs. It leaves the body's canonical form in `slot`.
+    fn match_proof<'b>(
+        &self,
+        sent_body: Body<'b>,
+        slot: &mut Option<CanonicalBody<'b>>,
+        observer: &mut impl Observer,
+    ) -> Result<Matched> {
         let (headers, context) = (&self.headers, self.context.borrow());
-        let mut canonical = None;
-        let slot = &mut canonical;
         let (evidence, likeliest) = observer.step("hash_body", |notes| {
-            let body = &*slot.insert(body.canonicalize(Some(context.mode), self.max_body_bytes)?);
+            let canonical = sent_body.canonicalize(Some(context.mode), self.max_body_bytes)?;
+            let body = &*slot.insert(canonical);
             let selection = body.select(&context.scope);
             let (whole_hash, statement) = match &selection {
                 Some(selection) => (None, selection.statement(Gaps::Typed, context.previous)?),
-                None => body
-                    .hash()
-                    .and_then(|hash| Ok((Some(hash), body.whole(hash, context.previous)?)))?,
+                None => {
+                    let hash = self.whole_hash(sent_body, body)?;
+                    (Some(hash), body.whole(hash, context.previous)?)
+                }
             };
             notes.add_hashes(whole_hash.as_ref(), &statement);
             Ok((Evidence { headers, context, body, selection, whole_hash }, statement))
@@ -82,10 +108,39 @@ impl<C: Borrow<Context>> AwaitingBody<C> {
             }
         })?;
 
-        let missing_field = evidence.missing_field().map(Box::from);
-        let Self { headers: Headers { context_id, timestamp, .. }, binding, .. } = self;
-        Ok(VerifiedProof { context_id, binding, timestamp, proof, statement, missing_field })
+        Ok(Matched { proof, statement, missing_field: evidence.missing_field().map(Box::from) })
     }
+
+    /// The hash of the whole body. That is the hash of its canonical form, unless the client has
+    /// hashed the exact bytes of a JSON body and may do so.
+    fn whole_hash(&self, sent: Body<'_>, canonical: &CanonicalBody<'_>) -> Result<BodyHash> {
+        let hash = canonical.hash()?;
+        let may_be_exact = self.accepts_exact_json && self.context().scope.is_empty();
+        // The bytes are hashed only if the header disagrees, so a canonical request pays nothing.
+        if may_be_exact && self.headers.body_hash.contradicts(Some(&hash)) {
+            return Ok(exact_json_hash(&self.headers, sent).unwrap_or(hash));
+        }
+        Ok(hash)
+    }
+
+    fn into_verified(self, matched: Matched) -> VerifiedProof {
+        let Matched { proof, statement, missing_field } = matched;
+        let Self { headers: Headers { context_id, timestamp, .. }, binding, .. } = self;
+        VerifiedProof { context_id, binding, timestamp, proof, statement, missing_field }
+    }
+}
+
+/// The SHA-256 of a JSON body's bytes as sent, if that is what `x-ash-body-hash` holds.
+fn exact_json_hash(headers: &Headers, body: Body<'_>) -> Option<BodyHash> {
+    let (Sent::Value(claimed), Body::Json(bytes)) = (&headers.body_hash, body) else { return None };
+    BodyHash::of(bytes).ok().filter(|hash| hash == claimed)
+}
+
+/// A proof that has matched, and the statement that it signs.
+struct Matched {
+    proof: Proof,
+    statement: Statement,
+    missing_field: Option<Box<str>>,
 }
 
 /// What a proof is checked against.
