@@ -12,6 +12,9 @@ use serde::ser::{Serialize, SerializeStruct, Serializer};
 /// About the time that a full memory store takes to sweep itself.
 const RETRY_WHEN_FULL: Duration = Duration::from_secs(5);
 
+/// A store sheds work only while its queue is too long, which can end at any moment.
+const RETRY_WHEN_OVERLOADED: Duration = Duration::from_secs(1);
+
 /// A refused request or context. It serializes as `{"error", "message", "status"}`, with what
 /// a client needs to settle its call: [`"unused"`](Self::unused), `"answer"`, `"pending"` or
 /// `"storeAgeMs"`.
@@ -117,8 +120,15 @@ impl Refusal {
 
     /// For a failure of the store, with what the client should do about it.
     pub(crate) fn store_failed(cause: StoreError, cure: &str) -> Self {
-        let message = format!("the context store failed or was too slow; {cure}");
-        Self { cause: Some(Arc::new(cause)), ..Self::new(ErrorCode::Internal, message) }
+        // A 429 makes clients wait and keep their book. After a 500 they would ask for a new one.
+        let refusal = if matches!(cause, StoreError::Overloaded) {
+            let message = format!("the context store is overloaded; {cure}");
+            Self::rate_limited(message, RETRY_WHEN_OVERLOADED)
+        } else {
+            let message = format!("the context store failed or was too slow; {cure}");
+            Self::new(ErrorCode::Internal, message)
+        };
+        Self { cause: Some(Arc::new(cause)), ..refusal }
     }
 }
 
