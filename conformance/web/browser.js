@@ -23,3 +23,11 @@ export async function openTab(test, browser, url) {
 
 /** Opens a page in a browser of its own. */
 export const openPage = async (test, url) => openTab(test, await launchBrowser(test), url);
+
+/** The viewport of a small phone. */
+export const PHONE = { width: 360, height: 640 };
+
+/** Saves a picture of the page, if SCREENSHOTS names a folder. */
+export async function screenshot(page, name) {
+  if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png` });
+}

@@ -1,21 +1,49 @@
 // The page of `ash demo --serve` in headless Chromium. ASH is the path of that binary, and
-// SCREENSHOT may name a file for a picture of the page.
+// SCREENSHOTS may name a folder for pictures of the page.
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { openPage } from "./browser.js";
+import { openPage, PHONE, screenshot } from "./browser.js";
 import { startServer } from "./server.js";
 
-test("the page sends, replays, tampers and gets a lost answer back", async (t) => {
-  const url = await startServer(t, process.env.ASH, "demo", "--serve");
-  const { page, errors } = await openPage(t, url);
-
+async function openDemo(t) {
+  const { page, errors } = await openPage(t, await startServer(t, process.env.ASH, "demo", "--serve"));
   const press = async (name, verdict) => {
     await page.getByRole("button", { name }).click();
     await page.getByRole("status").getByText(verdict).waitFor();
     await page.locator("#send:enabled").waitFor();
   };
+  return { page, errors, press };
+}
+
+test("on a phone, each verdict is in view and says what happened", async (t) => {
+  const { page, errors, press } = await openDemo(t);
+  await page.setViewportSize(PHONE);
+  const pressAndLook = async (name, verdict) => {
+    await page.evaluate(() => scrollTo(0, 0));
+    await press(name, verdict);
+    for (const shown of [page.getByRole("status"), page.getByRole("button", { name })]) {
+      const { x, y, width, height } = await shown.boundingBox();
+      assert.ok(y >= 0 && y + height <= PHONE.height && x + width <= PHONE.width, name);
+    }
+    await screenshot(page, `demo-phone-${name}`);
+  };
+
+  await pressAndLook("Send", "200 Accepted");
+  await pressAndLook("Replay", "The replayer cannot read the first answer");
+  await pressAndLook("Tamper", "129.95 became 929.95");
+  assert.deepEqual(await page.locator("#sent mark").allTextContents(), ["929.95"]);
+  await pressAndLook("Lose the answer", "200 Answer recovered");
+  assert.equal(await page.locator("mark").count(), 0);
+
+  await page.getByLabel("Your order").fill('"<img src=x>"');
+  await pressAndLook("Tamper", "it was wrapped in a list");
+  assert.deepEqual([await page.textContent("#sent mark"), errors], ['["<img src=x>"]', []]);
+});
+
+test("the page sends, replays, tampers and gets a lost answer back", async (t) => {
+  const { page, errors, press } = await openDemo(t);
   await press("Send", "200 Accepted");
   assert.match(await page.textContent("#headers"), /x-ash-proof[0-9a-f]{64}/);
   const trips = () => page.locator("#trips li").allTextContents();
@@ -29,8 +57,8 @@ test("the page sends, replays, tampers and gets a lost answer back", async (t) =
   assert.match(await page.textContent("#reason"), /answer of run 2: the handler read \d+ bytes/);
   const [lost, ...copies] = await trips();
   assert.equal(lost, "POST /api/orders → 200, lost on the way back");
-  assert.equal(copies.at(-1), "POST /api/orders → 452, with the sealed answer");
-  if (process.env.SCREENSHOT) await page.screenshot({ path: process.env.SCREENSHOT });
+  assert.equal(copies.at(-1), "POST /api/orders → 452, with the first answer, encrypted for its signer");
+  await screenshot(page, "demo");
 
   await page.getByLabel("Your order").fill('{ "b": 1.50, "a": "<img src=x>" }');
   assert.equal(await page.textContent("#canonical"), '{"a":"<img src=x>","b":1.5}');

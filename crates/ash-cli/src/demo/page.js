@@ -3,6 +3,7 @@ import { watch, wire } from "/wire.js";
 
 const PATH = "/api/orders";
 const element = (id) => document.getElementById(id);
+const cell = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
 const signedFetch = createFetch({ fetch: wire });
 
 let canonical = null;
@@ -21,10 +22,18 @@ function refresh() {
   element("replay").disabled = busy || lastAccepted === null;
 }
 
-/** The order with its first digit changed or, if that changes nothing, another document. */
-function tamperWith(/** @type {string} */ body) {
-  const changed = body.replace(/[1-9]/, (digit) => (digit === "9" ? "1" : "9"));
-  return changed === body ? `[${body}]` : changed;
+/**
+ * Changes the first number of an order. An order with no number is wrapped in a list.
+ * @param {string} body
+ * @returns {import("./wire.js").Change}
+ */
+function tamperWith(body) {
+  const found = /[1-9][\d.]*/.exec(body);
+  if (!found) return { before: "", text: `[${body}]`, after: "", summary: "it was wrapped in a list" };
+  const { 0: number, index } = found;
+  const text = (number[0] === "9" ? "1" : "9") + number.slice(1);
+  const [before, after] = [body.slice(0, index), body.slice(index + number.length)];
+  return { before, text, after, summary: `${number} became ${text}` };
 }
 
 function send() {
@@ -35,31 +44,42 @@ function send() {
 
 const replay = () => wire(PATH, { method: "POST", headers: lastAccepted.headers, body: lastAccepted.body });
 
-function showVerdict(accepted, status, reason) {
+function showVerdict(accepted, status, reason, detail = "") {
   element("verdict").className = accepted ? "accepted" : "refused";
   element("status").textContent = status;
   element("reason").textContent = reason;
+  element("detail").textContent = detail;
 }
 
 /** @param {import("./wire.js").Trip} trip */
 function describe({ status, isLost, hasKeptAnswer }) {
   if (isLost) return `${status}, lost on the way back`;
-  return hasKeptAnswer ? `${status}, with the sealed answer` : `${status}`;
+  return hasKeptAnswer ? `${status}, with the first answer, encrypted for its signer` : `${status}`;
 }
 
 /** @param {import("./wire.js").Trip[]} trips */
 function showTrips(trips) {
-  const cell = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
   const signed = trips.at(-1);
   element("count").textContent = trips.length === 1 ? "1 round trip" : `${trips.length} round trips`;
   element("trips").replaceChildren(...trips.map((trip) => cell("li", `POST ${trip.path} \u2192 ${describe(trip)}`)));
   const headers = signed.headers.filter(([name]) => name.startsWith("x-ash-"));
   element("headers").replaceChildren(...headers.flatMap(([name, value]) => [cell("dt", name), cell("dd", value)]));
-  element("sent").textContent = signed.body;
+  const { body, change } = signed;
+  element("sent").replaceChildren(...(change ? [change.before, cell("mark", change.text), change.after] : [body]));
 }
 
-/** @param {Response & { replayed?: boolean }} response */
-async function showResponse(response) {
+/** @param {import("./wire.js").Trip} trip The request that was refused. */
+function explainRefusal({ change, hasKeptAnswer }) {
+  if (change) return `The order was changed after it was signed: ${change.summary}. The handler did not run.`;
+  if (!hasKeptAnswer) return "The handler did not run for this request.";
+  return "The handler did not run again. The replayer cannot read the first answer: only the signer has its key.";
+}
+
+/**
+ * @param {Response & { replayed?: boolean }} response
+ * @param {import("./wire.js").Trip[]} trips
+ */
+async function showResponse(response, trips) {
   const text = await response.text();
   const answer = `This is the answer of run ${response.headers.get("x-run")}: ${text}.`;
   if (response.replayed) {
@@ -69,7 +89,12 @@ async function showResponse(response) {
     showVerdict(true, "200 Accepted", answer);
   } else {
     const refusal = JSON.parse(text);
-    showVerdict(false, `${response.status} ${refusal.error}`, refusal.message);
+    showVerdict(
+      false,
+      `${response.status} ${refusal.error}`,
+      explainRefusal(trips.at(-1)),
+      `The server says: ${refusal.message}`,
+    );
   }
 }
 
@@ -84,7 +109,7 @@ function onClick(id, call, faults) {
     refresh();
     const trips = watch(faults);
     try {
-      await showResponse(await call());
+      await showResponse(await call(), trips);
     } catch (error) {
       showVerdict(false, error.name === "AshError" ? "Not sent" : "No answer", error.message);
     }
@@ -94,7 +119,8 @@ function onClick(id, call, faults) {
     lastAccepted = trips.find(({ path, status }) => path === PATH && status === 200) ?? lastAccepted;
     busy = false;
     refresh();
-    element(id).focus();
+    element(id).focus({ preventScroll: true });
+    element("verdict").scrollIntoView({ block: "nearest" });
   });
 }
 

@@ -5,12 +5,19 @@
  * @property {string} path
  * @property {[string, string][]} headers
  * @property {string} body
+ * @property {Change} [change] What was done to the body on its way.
  * @property {number} status
  * @property {boolean} isLost
  * @property {boolean} hasKeptAnswer
  *
+ * @typedef {object} Change A body that has been tampered with.
+ * @property {string} before
+ * @property {string} text The part that was changed.
+ * @property {string} after
+ * @property {string} summary
+ *
  * @typedef {object} Faults
- * @property {(body: string) => string} [alter] Changes the body of a signed request on its way.
+ * @property {(body: string) => Change} [alter] Changes the body of a signed request on its way.
  * @property {boolean} [loseAnswer] Drops the response to the first signed request.
  */
 
@@ -38,7 +45,8 @@ export async function wire(input, init) {
   const request = new Request(input, init);
   const isSigned = request.headers.has("x-ash-proof");
   const text = await request.text();
-  const body = isSigned && faults.alter ? faults.alter(text) : text;
+  const change = isSigned ? faults.alter?.(text) : undefined;
+  const body = change ? change.before + change.text + change.after : text;
   const response = await fetch(request, { body });
 
   const { status } = response;
@@ -48,6 +56,7 @@ export async function wire(input, init) {
     path: new URL(request.url).pathname,
     headers: [...request.headers],
     body,
+    change,
     status,
     isLost,
     hasKeptAnswer,
