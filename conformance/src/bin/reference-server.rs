@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::io;
 use std::net::TcpListener;
+use std::pin::pin;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -10,6 +11,10 @@ use ash_conformance::reference;
 use ash_server::adapter::Adapter;
 use ash_server::prelude::{Mode, V1HeaderNames};
 use clap::{Parser, ValueEnum};
+use tokio::sync::oneshot;
+
+/// Kubernetes and many other platforms kill a process 30 seconds after SIGTERM.
+const TIME_TO_STOP: Duration = Duration::from_secs(25);
 
 /// A protected API for testing ASH clients. It also reads the ASH_* variables.
 #[derive(Parser)]
@@ -44,6 +49,9 @@ struct Options {
     /// How long an answer can be read
     #[arg(long, value_name = "SECONDS", requires = "answers")]
     answer_lifetime: Option<u64>,
+    /// How many calls may go on after their clients have hung up
+    #[arg(long, value_name = "CALLS", requires = "answers")]
+    max_calls_left_behind: Option<usize>,
     /// A header to tie contexts and books to. It may repeat
     #[arg(long, value_name = "NAME")]
     bind_header: Vec<String>,
@@ -97,6 +105,9 @@ async fn start<A: Adapter>(options: &Options) -> Result<(A, TcpListener), Box<dy
     if let Some(seconds) = options.answer_lifetime {
         builder = builder.answer_lifetime(Duration::from_secs(seconds));
     }
+    if let Some(calls) = options.max_calls_left_behind {
+        builder = builder.max_calls_left_behind(calls);
+    }
     if let Some(name) = &options.client_address_header {
         builder = builder.client_address_header(name);
     }
@@ -144,26 +155,44 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 
 async fn run(options: &Options) -> Result<(), Box<dyn Error>> {
     let signal = stop_signal()?;
-    match options.framework {
+    let (tell_to_stop, told_to_stop) = oneshot::channel();
+    let out_of_time = async {
+        signal.await;
+        let _ = tell_to_stop.send(());
+        tokio::time::sleep(TIME_TO_STOP).await;
+    };
+    let stop = async { told_to_stop.await.unwrap_or_default() };
+    let calls_left = match options.framework {
         Framework::Axum => {
             let (ash, listener) = start(options).await?;
-            let app = reference::axum::routes(&ash);
-            let stop = async move {
-                signal.await;
+            // The listener closes first, so that a balancer sends new calls elsewhere.
+            let serve = async {
+                reference::axum::serve_until(reference::axum::routes(&ash), listener, stop).await?;
                 ash.shutdown().await;
+                Ok(())
             };
-            Ok(reference::axum::serve_until(app, listener, stop).await?)
+            tokio::select! {
+                result = serve => return result,
+                () = out_of_time => ash.calls_in_flight(),
+            }
         }
         Framework::Actix => {
             let (ash, listener) = start::<ash_actix::Ash>(options).await?;
-            let served = ash.clone();
+            // Calls whose clients have hung up run on the workers, which must stop last.
+            let stopping = ash.clone();
             let stop = async move {
-                signal.await;
-                ash.shutdown().await;
+                stop.await;
+                stopping.shutdown().await;
             };
-            Ok(reference::actix::serve_until(served, listener, stop).await?)
+            let mut serve = pin!(reference::actix::serve_until(ash.clone(), listener, stop));
+            tokio::select! {
+                result = &mut serve => return Ok(result?),
+                () = out_of_time => ash.calls_in_flight(),
+            }
         }
-    }
+    };
+    eprintln!("stopping after {TIME_TO_STOP:?} with {calls_left} calls in flight");
+    Ok(())
 }
 
 #[tokio::main]

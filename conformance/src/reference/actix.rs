@@ -17,11 +17,14 @@ pub fn routes(ash: &Ash, config: &mut web::ServiceConfig) {
         .service(web::resource("/echo/{rest:.*}").to(echo))
         .service(web::resource("/work").to(work))
         .service(web::resource(["/orders", "/checkout", "/me"]).post(echo));
-    config
-        .app_data(web::PayloadConfig::new(MAX_BODY_BYTES))
-        .service(ash.context_route())
-        .service(api)
-        .service(web::resource("/open/echo").to(echo));
+    let open = web::resource("/open/echo").to(echo);
+    config.app_data(web::PayloadConfig::new(MAX_BODY_BYTES)).service(ash.context_route());
+    if ash.rules_for("POST", "/api/echo").keeps_answer {
+        config.service(api.wrap(ash.answers_middleware()));
+        config.service(open.wrap(ash.answers_middleware()));
+    } else {
+        config.service(api).service(open);
+    }
 }
 
 async fn work(request: HttpRequest) -> HttpResponse {

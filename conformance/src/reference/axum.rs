@@ -27,11 +27,11 @@ pub fn routes(ash: &Ash) -> Router {
         // As in actix's scope, a request that matches no route is verified before it gets its 404.
         .fallback(|| async { StatusCode::NOT_FOUND })
         .layer(ash.layer());
-    Router::new()
-        .merge(ash.context_route())
-        .nest("/api", api)
-        .route("/open/echo", any(echo))
-        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+    let mut app = Router::new().nest("/api", api).route("/open/echo", any(echo));
+    if ash.rules_for("POST", "/api/echo").keeps_answer {
+        app = app.layer(ash.answers_layer());
+    }
+    app.merge(ash.context_route()).layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
 }
 
 async fn work(uri: Uri) -> impl IntoResponse {

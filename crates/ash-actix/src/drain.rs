@@ -24,6 +24,9 @@ pub(crate) async fn finish(
     body: Buffered<Payload>,
     mut response: HttpResponse,
 ) -> HttpResponse {
+    if server.is_shutting_down() {
+        response.head_mut().set_connection_type(ConnectionType::Close);
+    }
     let Some(leftover) = server.leftover(request, body).await else { return response };
     if is_multiplexed(request) {
         actix_web::rt::spawn(leftover.drain());

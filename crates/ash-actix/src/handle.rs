@@ -5,8 +5,8 @@ use ash_server::Server;
 use ash_server::adapter::Buffered;
 use ash_server::prelude::*;
 
-use crate::AshMiddleware;
 use crate::drain::finish;
+use crate::{AnswersMiddleware, AshMiddleware};
 
 /// Issues contexts and verifies requests. Clones are cheap and share the store.
 ///
@@ -64,6 +64,34 @@ impl Ash {
         AshMiddleware(self.clone())
     }
 
+    /// The middleware that [keeps answers](Builder::keep_answers). The response that leaves it is
+    /// what a client gets when it asks again.
+    ///
+    /// Wrap it around [`middleware`](Self::middleware) and whatever commits, saves or changes a
+    /// response: transactions, sessions and error masks. Wrap timeouts, compression and CORS around
+    /// it. Once a request's context is spent, everything inside it runs to its end, even if the
+    /// client hangs up. It verifies nothing, and does not change other requests.
+    ///
+    /// ```
+    /// use actix_web::{App, web};
+    /// use ash_actix::{Ash, MemoryStore};
+    /// # let sessions = actix_web::middleware::Identity::default();
+    /// # let timeout = actix_web::middleware::Identity::default();
+    ///
+    /// let ash = Ash::builder(MemoryStore::new()).keep_answers("POST /api/*").build()?;
+    /// let api = web::scope("/api").route("/pay", web::post().to(|| async { "paid" }));
+    /// let app = App::new()
+    ///     .service(ash.context_route())
+    ///     .service(api.wrap(ash.middleware()))
+    ///     .wrap(sessions)
+    ///     .wrap(ash.answers_middleware())
+    ///     .wrap(timeout);
+    /// # Ok::<(), ash_actix::ConfigError>(())
+    /// ```
+    pub fn answers_middleware(&self) -> AnswersMiddleware {
+        AnswersMiddleware(self.clone())
+    }
+
     /// The resource `POST /ash/context`, or the [`Builder::context_path`], for `App::service`.
     pub fn context_route(&self) -> Resource {
         self.check_store_is_shared();
@@ -105,18 +133,22 @@ impl Ash {
     }
 
     /// For a graceful shutdown of a server that [keeps answers](Builder::keep_answers): waits until
-    /// the calls under way have ended and their answers are stored. From then on such calls get a
-    /// 500, on which clients send them again.
+    /// the calls in flight have ended and their answers are stored. New calls are served until the
+    /// earlier ones have ended. After that they get 429, on which clients send them again.
     ///
     /// That work runs on the server's workers, so wait for it before they stop. `shutdown_signal`
     /// replaces actix-web's own handlers, so also wait there for your platform's `SIGTERM`.
     ///
     /// ```no_run
+    /// # use {actix_web::rt::time::timeout, std::time::Duration};
     /// # async fn example(ash: ash_actix::Ash) -> std::io::Result<()> {
+    /// # let sigterm = async {};
     /// actix_web::HttpServer::new(actix_web::App::new)
     ///     .shutdown_signal(async move {
-    ///         let _ = actix_web::rt::signal::ctrl_c().await;
-    ///         ash.shutdown().await;
+    ///         sigterm.await;
+    ///         if timeout(Duration::from_secs(25), ash.shutdown()).await.is_err() {
+    ///             eprintln!("stopping with {} calls in flight", ash.calls_in_flight());
+    ///         }
     ///     })
     ///     .bind("127.0.0.1:3000")?
     ///     .run()
@@ -125,6 +157,12 @@ impl Ash {
     /// ```
     pub async fn shutdown(&self) {
         self.0.shutdown().await;
+    }
+
+    /// How many calls on routes that keep answers are running, or have an answer that is not stored
+    /// yet. These are the calls that [`shutdown`](Self::shutdown) waits for.
+    pub fn calls_in_flight(&self) -> usize {
+        self.0.calls_in_flight()
     }
 
     /// actix-web runs the closure of `HttpServer::new` on each worker's thread, which has one of

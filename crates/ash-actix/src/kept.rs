@@ -16,19 +16,31 @@ use crate::Ash;
 use crate::adapter::mark_verified;
 
 const UNREADABLE_BODY: &str = "a middleware inside ASH's, such as `Logger` or `Compress`, changes \
-    the type of the body; wrap it later than ASH's, or in `middleware::Compat`";
+    the type of the body; wrap `ash.answers_middleware()` around ASH's middleware";
 
-pub(crate) fn keep<B: 'static>(
+/// Gives a body in a form that can be read, or else gives it back.
+type IntoBoxed<B> = fn(EitherBody<B>) -> Result<BoxBody, EitherBody<B>>;
+
+/// Marks and keeps the response to a call, in the answers middleware or in its place.
+pub(crate) fn conclude<B>(
     call: KeptCall<Ash>,
     result: Result<ServiceResponse<EitherBody<B>>, Error>,
+    into_boxed: IntoBoxed<B>,
 ) -> Result<ServiceResponse<EitherBody<B>>, Error> {
-    if !call.awaits_answer() {
+    let is_handlers = call.conclude(Some(status_of(&result)));
+    if !is_handlers && !call.awaits_answer() {
         return result;
     }
-    let response = match result {
+    let mut response = match result {
         Ok(response) => response,
-        Err(error) => return Err(keep_error(call, error)),
+        Err(error) => return Err(keep_error(call, error, is_handlers)),
     };
+    if is_handlers {
+        mark_verified(response.response_mut());
+    }
+    if !call.awaits_answer() {
+        return Ok(response);
+    }
     let head = head_of(response.status(), response.headers());
     Ok(response.map_body(|_, body| match into_boxed(body) {
         Ok(body) => EitherBody::right(keep_with_body(call, head, body)),
@@ -39,11 +51,20 @@ pub(crate) fn keep<B: 'static>(
     }))
 }
 
+pub(crate) fn status_of<B>(result: &Result<ServiceResponse<B>, Error>) -> u16 {
+    match result {
+        Ok(response) => response.status().as_u16(),
+        Err(error) => error.as_response_error().status_code().as_u16(),
+    }
+}
+
 /// An inner middleware's error becomes a response further out. Some errors can make theirs only
 /// once, so the one that is made here travels on with the error.
-fn keep_error(call: KeptCall<Ash>, error: Error) -> Error {
+fn keep_error(call: KeptCall<Ash>, error: Error, is_handlers: bool) -> Error {
     let mut response: HttpResponse = error.error_response();
-    mark_verified(&mut response);
+    if is_handlers {
+        mark_verified(&mut response);
+    }
     let head = head_of(response.status(), response.headers());
     let response = response.map_body(|_, body| keep_with_body(call, head, body));
     InternalError::from_response(error, response).into()
@@ -54,10 +75,10 @@ fn head_of(status: StatusCode, headers: &HeaderMap) -> ResponseHead {
     ResponseHead::new(status.as_u16(), headers)
 }
 
-/// The middleware takes bodies of any type, with no `MessageBody` bound, and a bound cannot be
+/// The verifying middleware takes bodies of any type, with no `MessageBody` bound, and a bound cannot be
 /// added to a released API. So it can read only the types that it knows: that of every handler, and
 /// what the usual middleware makes of it.
-fn into_boxed<B: 'static>(body: EitherBody<B>) -> Result<BoxBody, EitherBody<B>> {
+pub(crate) fn box_known_body<B: 'static>(body: EitherBody<B>) -> Result<BoxBody, EitherBody<B>> {
     fn take<Known: MessageBody + 'static>(body: &mut dyn Any) -> Option<BoxBody> {
         let known = body.downcast_mut::<EitherBody<Known>>()?;
         Some(match std::mem::replace(known, EitherBody::right(BoxBody::new(()))) {

@@ -26,6 +26,7 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod adapter;
+mod answers;
 mod drain;
 mod extract;
 mod handle;
@@ -36,6 +37,7 @@ mod payload;
 mod testing;
 mod upgrade;
 
+pub use answers::{AnswersFuture, AnswersMiddleware, AnswersService};
 pub use ash_server::prelude::*;
 pub use extract::{Verified, VerifiedRequest};
 pub use handle::Ash;

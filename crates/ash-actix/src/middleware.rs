@@ -6,21 +6,21 @@ use std::rc::Rc;
 use actix_web::body::EitherBody;
 use actix_web::dev::{Payload, Service, ServiceRequest, ServiceResponse, Transform, forward_ready};
 use actix_web::{Error, HttpMessage, HttpRequest, HttpResponse};
-use ash_server::adapter::{Buffered, KeptCall, LeftBehind, Outcome};
+use ash_server::adapter::{Buffered, KeptCall, Outcome};
 use futures_util::future::LocalBoxFuture;
 
 use crate::adapter::{into_payload, mark_verified};
 use crate::drain::finish;
-use crate::{Ash, kept, payload, upgrade};
+use crate::{Ash, answers, kept, payload, upgrade};
+
+const ADD_THE_MIDDLEWARE: &str =
+    "wrap `ash.answers_middleware()` around such middleware, and inside timeouts";
 
 /// Verifies each request and spends its context before the handler runs. From [`Ash::middleware`].
 ///
 /// Put CORS and authentication outside of it (`wrap` them later). The server's rules see the full
 /// path, with the prefix of any `scope`. If middleware inside rewrites it, or a route is mounted
 /// twice, they must name every path that leads to the route.
-///
-/// Where answers are kept, put `Logger` and `Compress` outside of it too. It cannot read the bodies
-/// that they make, and would keep answers without them.
 #[derive(Clone, Debug)]
 pub struct AshMiddleware(pub(crate) Ash);
 
@@ -64,20 +64,38 @@ where
             let Some(guard) = ash.0.screen(request.request()) else {
                 return Ok(inner.call(request).await?.map_into_left_body());
             };
-            if let Some(call) = guard.kept_call() {
-                let (ash, spawn) =
-                    (ash.clone(), |rest: LeftBehind<_>| drop(actix_web::rt::spawn(rest.finish())));
-                let serve_and_keep = |call: KeptCall<Ash>| async move {
-                    let verify = async |request: &_, body: &mut _| call.verify(request, body).await;
-                    let result = serve(&ash, &*inner, request, verify).await;
-                    kept::keep(call, result)
-                };
-                return call.run_to_end(serve_and_keep, spawn).await;
+            let claim = guard.claim(request.extensions().get());
+            if claim.is_none()
+                && let Some(call) = guard.kept_call()
+            {
+                let ash = ash.clone();
+                let work = |call| serve_and_keep(call, ash, inner, request);
+                return call.run_to_end(work, answers::spawn).await;
             }
-            serve(&ash, &*inner, request, async |request, body| guard.verify(request, body).await)
-                .await
+            let verify = async |request: &_, body: &mut _| {
+                guard.verify_claimed(claim.as_ref(), request, body).await
+            };
+            let result = serve(&ash, &*inner, request, verify).await;
+            if let Some(claim) = claim {
+                claim.end(Some(kept::status_of(&result)));
+            }
+            result
         })
     }
+}
+
+/// Does the answers middleware's work directly around verification, where the application has no
+/// such middleware.
+async fn serve_and_keep<B: 'static>(
+    call: KeptCall<Ash>,
+    ash: Ash,
+    inner: Rc<impl Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error>>,
+    request: ServiceRequest,
+) -> Result<ServiceResponse<EitherBody<B>>, Error> {
+    let verify = async |request: &_, body: &mut _| call.verify(request, body).await;
+    let result = serve(&ash, &*inner, request, verify).await;
+    call.warn_of_missing_layer(ADD_THE_MIDDLEWARE);
+    kept::conclude(call, result, kept::box_known_body)
 }
 
 /// Verifies a request, and passes it on or refuses it.

@@ -128,10 +128,11 @@ pub(crate) async fn finish(
     body: Buffered<BodyDataStream>,
     mut response: Response,
 ) -> Response {
-    if let Some(leftover) = server.leftover(parts, body).await {
-        if !is_multiplexed(parts) {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-        }
+    let leftover = server.leftover(parts, body).await;
+    if (leftover.is_some() || server.is_shutting_down()) && !is_multiplexed(parts) {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    if let Some(leftover) = leftover {
         tokio::spawn(leftover.drain());
     }
     response

@@ -6,8 +6,8 @@ use axum::Router;
 use axum::extract::Request;
 use axum::routing::post;
 
-use crate::AshLayer;
 use crate::adapter::{finish, split};
+use crate::{AnswersLayer, AshLayer};
 
 /// Issues contexts and verifies requests. Clones are cheap and share the store.
 ///
@@ -60,6 +60,34 @@ impl Ash {
         AshLayer(self.clone())
     }
 
+    /// The layer that [keeps answers](Builder::keep_answers). The response that leaves it is what a
+    /// client gets when it asks again.
+    ///
+    /// Put it outside [`layer`](Self::layer) and whatever commits, saves or changes a response:
+    /// transactions, sessions and error masks. Put timeouts, compression and CORS outside of it.
+    /// Once a request's context is spent, everything inside it runs to its end, even if the client
+    /// hangs up. It verifies nothing, and does not change other requests.
+    ///
+    /// ```
+    /// use ash_axum::{Ash, MemoryStore};
+    /// use axum::{Router, routing::post};
+    /// # let transactions = tower::layer::util::Identity::new();
+    /// # let timeout = tower::layer::util::Identity::new();
+    ///
+    /// let ash = Ash::builder(MemoryStore::new()).keep_answers("POST /api/*").build()?;
+    /// let app: Router = Router::new()
+    ///     .route("/api/pay", post(|| async { "paid" }))
+    ///     .route_layer(ash.layer())
+    ///     .layer(transactions)
+    ///     .layer(ash.answers_layer())
+    ///     .merge(ash.context_route())
+    ///     .layer(timeout);
+    /// # Ok::<(), ash_axum::ConfigError>(())
+    /// ```
+    pub fn answers_layer(&self) -> AnswersLayer {
+        AnswersLayer(self.clone())
+    }
+
     /// A router with `POST /ash/context`, or the [`Builder::context_path`], to merge into the application's.
     ///
     /// Its rate limit needs the client's address, so serve the application with
@@ -100,21 +128,30 @@ impl Ash {
     }
 
     /// For a graceful shutdown of a server that [keeps answers](Builder::keep_answers): waits until
-    /// the calls under way have ended and their answers are stored. From then on such calls get a
-    /// 500, on which clients send them again. Call it on the signal that your platform sends, which
-    /// is usually `SIGTERM`.
+    /// the calls in flight have ended and their answers are stored.
+    ///
+    /// Call it after axum has stopped, which does not wait for a call whose client has hung up. If
+    /// the server still listens, new calls are served until the earlier ones have ended. After
+    /// that they get 429, on which clients send them again.
     ///
     /// ```no_run
+    /// # use std::time::Duration;
     /// # async fn example(ash: ash_axum::Ash, app: axum::Router, listener: tokio::net::TcpListener) -> std::io::Result<()> {
-    /// axum::serve(listener, app)
-    ///     .with_graceful_shutdown(async move {
-    ///         let _ = tokio::signal::ctrl_c().await;
-    ///         ash.shutdown().await;
-    ///     })
-    ///     .await
+    /// # let sigterm = async {};
+    /// axum::serve(listener, app).with_graceful_shutdown(sigterm).await?;
+    /// if tokio::time::timeout(Duration::from_secs(25), ash.shutdown()).await.is_err() {
+    ///     eprintln!("stopping with {} calls in flight", ash.calls_in_flight());
+    /// }
+    /// # Ok(())
     /// # }
     /// ```
     pub async fn shutdown(&self) {
         self.0.shutdown().await;
+    }
+
+    /// How many calls on routes that keep answers are running, or have an answer that is not stored
+    /// yet. These are the calls that [`shutdown`](Self::shutdown) waits for.
+    pub fn calls_in_flight(&self) -> usize {
+        self.0.calls_in_flight()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::task::{Context, Poll};
 
-use ash_server::adapter::{Buffered, KeptCall, LeftBehind, Outcome};
+use ash_server::adapter::{Buffered, KeptCall, Outcome};
 use axum::BoxError;
 use axum::body::{Body, BodyDataStream, Bytes, HttpBody};
 use axum::extract::Request;
@@ -13,7 +13,9 @@ use futures_util::future::BoxFuture;
 use tower::{Layer, Service};
 
 use crate::adapter::{finish, join, mark_verified};
-use crate::{Ash, kept};
+use crate::{Ash, answers};
+
+const ADD_THE_LAYER: &str = "add `ash.answers_layer()` outside such layers, and inside timeouts";
 
 /// Verifies each request and spends its context before the handler runs. From [`Ash::layer`].
 ///
@@ -62,21 +64,28 @@ where
                 return Ok(inner.call(Request::from_parts(parts, body)).await?.into_response());
             };
             let mut body = Buffered::new(body.into_data_stream());
-            if let Some(call) = guard.kept_call() {
-                let (ash, spawn) =
-                    (ash.clone(), |rest: LeftBehind<_>| drop(tokio::spawn(rest.finish())));
-                return call
-                    .run_to_end(|call| serve_and_keep(call, ash, inner, parts, body), spawn)
-                    .await;
+            let claim = guard.claim(parts.extensions.get());
+            if claim.is_none()
+                && let Some(call) = guard.kept_call()
+            {
+                let ash = ash.clone();
+                let work = |call| serve_and_keep(call, ash, inner, parts, body);
+                return call.run_to_end(work, answers::spawn).await;
             }
-            match guard.verify(&parts, &mut body).await {
+            let result = match guard.verify_claimed(claim.as_ref(), &parts, &mut body).await {
                 Ok(outcome) => pass_on(&mut inner, parts, body, outcome).await,
                 Err(response) => Ok(Box::pin(finish(&ash.0, &parts, body, response)).await),
+            };
+            if let Some(claim) = claim {
+                claim.end(result.as_ref().ok().map(|response| response.status().into()));
             }
+            result
         })
     }
 }
 
+/// Does the answers layer's work directly around verification, where the application has no such
+/// layer.
 async fn serve_and_keep<S: Service<Request, Response: IntoResponse>>(
     call: KeptCall<Ash>,
     ash: Ash,
@@ -84,11 +93,12 @@ async fn serve_and_keep<S: Service<Request, Response: IntoResponse>>(
     parts: Parts,
     mut body: Buffered<BodyDataStream>,
 ) -> Result<Response, S::Error> {
-    let response = match call.verify(&parts, &mut body).await {
-        Ok(outcome) => pass_on(&mut inner, parts, body, outcome).await?,
-        Err(response) => Box::pin(finish(&ash.0, &parts, body, response)).await,
+    let result = match call.verify(&parts, &mut body).await {
+        Ok(outcome) => pass_on(&mut inner, parts, body, outcome).await,
+        Err(response) => Ok(Box::pin(finish(&ash.0, &parts, body, response)).await),
     };
-    Ok(kept::keep(call, response))
+    call.warn_of_missing_layer(ADD_THE_LAYER);
+    answers::conclude(call, result)
 }
 
 /// This is no `async fn`, whose future would hold the request's parts beside the handler's future.

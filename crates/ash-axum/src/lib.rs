@@ -25,6 +25,7 @@
 mod adapter;
 #[cfg(feature = "aide")]
 mod aide;
+mod answers;
 mod extract;
 mod handle;
 mod kept;
@@ -32,6 +33,7 @@ mod layer;
 #[cfg(feature = "test-util")]
 mod testing;
 
+pub use answers::{AnswersFuture, AnswersLayer, AnswersService};
 pub use ash_server::prelude::*;
 pub use extract::{Verified, VerifiedRequest};
 pub use handle::Ash;

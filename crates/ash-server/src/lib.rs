@@ -6,7 +6,7 @@
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// Each module imports only from the groups below its own.
+// Each module but `answers` imports only from the groups below its own.
 
 // The options, and the server as a framework sees it, which decides whether a request is guarded.
 mod builder;
@@ -18,14 +18,11 @@ pub mod openapi;
 mod issue;
 mod verify;
 
-// Keeping the answer of a request that has run.
-mod keep;
+// Kept answers, whose way leads from the adapter through verification to the store.
+mod answers;
 
 // What both halves share: the store, the settings and the formats of what is stored.
 mod state;
-
-// What a server and each request hold for kept answers.
-mod kept;
 
 // What is known about a request: its body, its head and sender, and the rules of its route.
 mod body;

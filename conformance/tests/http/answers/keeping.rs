@@ -19,7 +19,6 @@ on_both_adapters!(
     what_outer_layers_add_is_not_kept,
     an_answer_continues_a_chain_with_the_proof_that_ran,
     an_answer_ends_with_its_lifetime_or_its_record,
-    past_the_budget_none_is_kept_and_one_warning_is_logged,
     a_store_that_fails_after_the_run_changes_no_response_and_is_tried_again,
     a_failed_spend_keeps_nothing,
 );
@@ -196,27 +195,6 @@ fn an_answer_ends_with_its_lifetime_or_its_record<F: Framework>() {
     }
 }
 
-fn past_the_budget_none_is_kept_and_one_warning_is_logged<F: Framework>() {
-    let app = App::<F>::with(|builder| keeping(builder).answer_budget(100_000));
-    let run = || {
-        let sent = Sent::with_context(
-            &app,
-            to("/app/counted").body(format!("\"{}\"", "x".repeat(30_000))),
-        );
-        app.send(&sent.call).ok();
-        sent
-    };
-    let [first, second, third, fourth] = [(); 4].map(|()| run());
-    let events = app.probe.take_events();
-    assert!(matches!(&events[..], [one] if one.contains("`answer_budget`")), "{events:?}");
-    [first, second].iter().for_each(|kept| assert!(kept.answer(&app).body.is_some()));
-    [third, fourth].iter().for_each(|dropped| assert_pending(app.send(&dropped.call)));
-    assert_eq!(app.probe.counters()["ash_answers_dropped_total over_budget"], 2);
-
-    app.travel(122);
-    assert!(run().answer(&app).body.is_some());
-}
-
 fn a_store_that_fails_after_the_run_changes_no_response_and_is_tried_again<F: Framework>() {
     let store = Faulty::new(Fault::None);
     let app = App::<F>::on(store.clone(), keeping);
@@ -257,8 +235,9 @@ async fn keeping_gives_up_after_some_seconds_and_says_so() {
     probe.watch_this_thread();
     let store = Faulty::new(Fault::AnswersFail);
     let ash = ash_axum::Ash::builder(store.clone()).keep_answers("POST /*").build().unwrap();
-    let app =
-        axum::Router::new().route("/pay", axum::routing::post(async || "paid")).layer(ash.layer());
+    let app = axum::Router::new()
+        .route("/pay", axum::routing::post(async || "paid"))
+        .layer((ash.answers_layer(), ash.layer()));
     let request = ash.signed_request(Draft::new("POST", "/pay").unwrap(), Body::Empty).await;
 
     let started = tokio::time::Instant::now();

@@ -156,7 +156,9 @@ fn a_shutdown_waits_for_the_handler_and_the_store<F: Framework>() {
     assert_eq!(app.send(&left.call).status, 504);
 
     assert_eq!(app.ash.shutdown().now_or_never(), None);
-    app.send(&late).refused(500, "shutting down");
+    let refusal = app.send(&late).refused(429, "shutting down");
+    let headers = ["retry-after", "connection"].map(|name| refusal.header(name));
+    assert_eq!((headers, app.ash.calls_in_flight()), ([Some("1"), Some("close")], 1));
     app.send(&app.sign(Call::new("GET /api/echo"))).ok();
     app.probe.open_gate();
     wait_until("the store is asked", || store.tries_to_keep() > 0);
@@ -191,6 +193,13 @@ async fn actix_keeps_an_inner_error_and_warns_of_a_body_that_it_cannot_read() {
         .service(fails.wrap(ash.middleware()))
         .service(paid("/logged").wrap(Logger::default()).wrap(ash.middleware()))
         .service(paid("/compat").wrap(Compat::new(Logger::default())).wrap(ash.middleware()))
+        .service(
+            paid("/layered")
+                .wrap(Logger::default())
+                .wrap(ash.middleware())
+                .wrap(Logger::default())
+                .wrap(ash.answers_middleware()),
+        )
         .service(paid("/cors").wrap(actix_cors::Cors::permissive()).wrap(ash.middleware()));
     let app = test::init_service(app).await;
 
@@ -199,6 +208,7 @@ async fn actix_keeps_an_inner_error_and_warns_of_a_body_that_it_cannot_read() {
         ("/logged", 200, "paid", None),
         ("/logged", 200, "paid", None),
         ("/compat", 200, "paid", Some("paid")),
+        ("/layered", 200, "paid", Some("paid")),
         ("/cors", 200, "paid", Some("paid")),
     ] {
         let issued = ash.issue(Draft::new("POST", path).unwrap()).await.unwrap();
@@ -224,5 +234,6 @@ async fn actix_keeps_an_inner_error_and_warns_of_a_body_that_it_cannot_read() {
         assert_eq!(header(&answer, "x-ash-verified").is_some(), status >= 400);
     }
     let warnings = probe.take_warnings();
-    assert!(matches!(&warnings[..], [one] if one.contains("`Logger`")), "{warnings:?}");
+    let [no_layer, unreadable] = &warnings[..] else { panic!("{warnings:?}") };
+    assert!(no_layer.contains("`ash.answers_middleware()`") && unreadable.contains("`Logger`"));
 }

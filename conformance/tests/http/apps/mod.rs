@@ -41,6 +41,7 @@ pub fn order() -> Call {
 /// - `/app/halves`, whose body waits there, and which takes the queries `unsized` and `short`;
 /// - `/outer/echo`, inside of compression and an added header;
 /// - `/outer/gated`, inside of a short time-out and the span `outer`;
+/// - the answers layer around `/app`, and none around `/outer`;
 /// - `/late`, where other code reads the body before the body extractor does;
 /// - `/alone`, with only the body extractor, and `/forgotten`, with only the facts extractor;
 /// - `/cors`, behind the middleware and then CORS.
@@ -48,6 +49,8 @@ pub trait Framework: Adapter + Clone + std::fmt::Debug + Send + Sync {
     async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal>;
 
     async fn shutdown(&self);
+
+    fn calls_in_flight(&self) -> usize;
 
     fn rules_for(&self, method: &str, path: &str) -> RouteRules;
 

@@ -26,6 +26,10 @@ impl Framework for ash_actix::Ash {
         self.shutdown().await;
     }
 
+    fn calls_in_flight(&self) -> usize {
+        self.calls_in_flight()
+    }
+
     fn rules_for(&self, method: &str, path: &str) -> RouteRules {
         self.rules_for(method, path)
     }
@@ -114,6 +118,7 @@ impl Framework for ash_actix::Ash {
                 .wrap(Compress::default());
             let scope = web::scope("/app")
                 .wrap(self.middleware())
+                .wrap(self.answers_middleware())
                 .route(
                     "/debug",
                     web::to(|facts: VerifiedRequest| async move { format!("{facts:?}") }),

@@ -27,6 +27,10 @@ impl Framework for ash_axum::Ash {
         self.shutdown().await;
     }
 
+    fn calls_in_flight(&self) -> usize {
+        self.calls_in_flight()
+    }
+
     fn rules_for(&self, method: &str, path: &str) -> RouteRules {
         self.rules_for(method, path)
     }
@@ -134,7 +138,8 @@ impl Framework for ash_axum::Ash {
                         probe.count(body)
                     }),
                 )
-                .layer(self.layer());
+                .layer(self.layer())
+                .layer(self.answers_layer());
         let app = Router::new()
             .nest("/app", app)
             .nest("/outer", outer)

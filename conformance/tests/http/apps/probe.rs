@@ -122,13 +122,21 @@ impl Probe {
 
     /// Each counter, by its name and the values of its labels.
     pub fn counters(&self) -> BTreeMap<String, u64> {
-        let counters = self.recorder.snapshotter().snapshot().into_vec().into_iter();
-        let entry = |(key, _, _, value): (metrics_util::CompositeKey, _, _, _)| {
-            let DebugValue::Counter(count) = value else { panic!("{key:?} is no counter") };
-            let labels = key.key().labels().map(|label| format!(" {}", label.value()));
-            (key.key().name().to_owned() + &labels.collect::<String>(), count)
+        let count = |(name, value)| match value {
+            DebugValue::Counter(count) => Some((name, count)),
+            _ => None,
         };
-        counters.map(entry).collect()
+        self.metrics().into_iter().filter_map(count).collect()
+    }
+
+    /// Each metric of any kind, by its name and the values of its labels.
+    pub fn metrics(&self) -> BTreeMap<String, DebugValue> {
+        let metrics = self.recorder.snapshotter().snapshot().into_vec().into_iter();
+        let entry = |(key, _, _, value): (metrics_util::CompositeKey, _, _, _)| {
+            let labels = key.key().labels().map(|label| format!(" {}", label.value()));
+            (key.key().name().to_owned() + &labels.collect::<String>(), value)
+        };
+        metrics.map(entry).collect()
     }
 }
 

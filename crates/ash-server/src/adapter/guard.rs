@@ -9,13 +9,12 @@ use bytes::Bytes;
 use futures_util::Stream;
 
 use super::Adapter;
-use super::kept_call::KeptCall;
 use super::outcome::Outcome;
 use super::server::Server;
 #[cfg(feature = "test-util")]
 use super::testing::Sighting;
+use crate::answers::{Call, Claim, KeptCall, Ticket};
 use crate::body::Buffered;
-use crate::kept::Call;
 use crate::request::Incoming;
 use crate::response::{Reply, report};
 use crate::routes::Rules;
@@ -59,11 +58,13 @@ impl<A: Adapter> Server<A> {
     }
 
     /// Whether [`screen`](Self::screen) gives a guard.
+    #[deprecated(note = "use `screen(request).is_some()`, and keep the guard to verify with")]
     pub fn must_guard(&self, request: &A::Request) -> bool {
         self.screen(request).is_some()
     }
 
     /// [`Guard::verify`] for a request, whatever [`screen`](Self::screen) would say of it.
+    #[deprecated(note = "use `screen` and `Guard::verify` in middleware, or `require` elsewhere")]
     pub async fn guard<E>(
         &self,
         request: &A::Request,
@@ -90,7 +91,7 @@ impl<A: Adapter> Server<A> {
         Ok((facts, outcome))
     }
 
-    pub(super) fn guard_for(&self, request: &A::Request) -> Guard<'_, A> {
+    pub(crate) fn guard_for(&self, request: &A::Request) -> Guard<'_, A> {
         let state = &self.0.state;
         let rules = state.routes.for_request(A::method(request), A::path_and_query(request).0);
         Guard { server: self, rules, report_only: state.settings.report_only }
@@ -138,6 +139,25 @@ impl<A: Adapter> Guard<'_, A> {
         self.rules.keeps_answer.then(|| KeptCall::new(self.server.clone()))
     }
 
+    /// If the request's route keeps answers, and this server's answers layer has given it a ticket:
+    /// the claim to [verify it under](Self::verify_claimed). No `kept_call` is needed then.
+    #[doc(hidden)]
+    pub fn claim(&self, ticket: Option<&Ticket>) -> Option<Claim> {
+        ticket.filter(|_| self.rules.keeps_answer)?.claim(&self.server.0.state)
+    }
+
+    /// As [`verify`](Self::verify), for a request whose answer is kept by the answers layer if it
+    /// has a claim.
+    #[doc(hidden)]
+    pub fn verify_claimed<E>(
+        self,
+        claim: Option<&Claim>,
+        request: &A::Request,
+        body: &mut Buffered<impl Stream<Item = Result<Bytes, E>> + Unpin>,
+    ) -> impl Future<Output = Result<Outcome<A>, A::Response>> {
+        self.verify_call(request, body, claim.map(|claim| &*claim.0))
+    }
+
     /// Verifies the request that was screened. Gives the outcome to store with it before passing
     /// it on, or the response to send instead.
     pub async fn verify<E>(
@@ -156,7 +176,7 @@ impl<A: Adapter> Guard<'_, A> {
         self.verify_call(request, body, None).await
     }
 
-    pub(super) async fn verify_call<E>(
+    pub(crate) async fn verify_call<E>(
         self,
         request: &A::Request,
         body: &mut Buffered<impl Stream<Item = Result<Bytes, E>> + Unpin>,
@@ -176,6 +196,7 @@ impl<A: Adapter> Guard<'_, A> {
         let refusal = match verify(Arrival { state, request: &hooked, rules, call }, body).await {
             Ok(facts) => {
                 report::verified();
+                call.into_iter().for_each(Call::set_verified);
                 return Ok(Outcome { server: server.clone(), verdict: Ok(facts) });
             }
             Err(refusal) => refusal,

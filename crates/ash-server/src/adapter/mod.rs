@@ -12,23 +12,21 @@
 
 mod guard;
 pub(crate) mod hooks;
-mod kept_call;
 mod outcome;
-mod run_to_end;
 pub(crate) mod server;
 #[cfg(feature = "test-util")]
 pub(crate) mod testing;
 
 use std::net::{IpAddr, SocketAddr};
 
+#[doc(hidden)]
+pub use crate::answers::{Claim, Ticket};
+pub use crate::answers::{KeptCall, LeftBehind, ResponseHead};
 pub use crate::body::{Buffered, Leftover};
-pub use crate::kept::ResponseHead;
 use crate::response::Refusal;
 pub use crate::response::{HeaderChange, Reply, changes_after_verifying};
 pub use guard::Guard;
-pub use kept_call::KeptCall;
 pub use outcome::Outcome;
-pub use run_to_end::LeftBehind;
 use server::Server;
 #[cfg(feature = "test-util")]
 pub use testing::{Probe, SignedHead};

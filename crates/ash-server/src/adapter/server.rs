@@ -84,14 +84,30 @@ impl<A: Adapter> Server<A> {
         RouteRules::new(routes.for_path(method, path), settings.report_only, bound_headers)
     }
 
-    /// Refuses further calls on the routes that [keep answers](crate::Builder::keep_answers), and
-    /// waits until those under way have ended and their answers are stored.
+    /// Waits until the calls on routes that [keep answers](crate::Builder::keep_answers) have ended
+    /// and their answers are stored.
+    ///
+    /// New calls are served until those that were in flight have ended. From then on, or once this
+    /// future is dropped, they get 429.
     pub async fn shutdown(&self) {
-        self.0.state.keeping.shut_down().await;
+        self.0.state.keeping.in_flight.shut_down().await;
+    }
+
+    /// How many calls [`shutdown`](Self::shutdown) would have to wait for.
+    pub fn calls_in_flight(&self) -> usize {
+        self.0.state.keeping.in_flight.count()
+    }
+
+    /// For adapters: whether to close the connection after a response that the server made itself,
+    /// so that the client's next request can reach another instance.
+    #[doc(hidden)]
+    pub fn is_shutting_down(&self) -> bool {
+        self.0.state.keeping.in_flight.is_shutting_down()
     }
 
     /// For the adapter of a framework that builds the application once in each worker: warns, once,
     /// if the server's store is a memory store that the present thread has made.
+    #[doc(hidden)]
     pub fn warn_if_store_is_this_workers(&self, cure: &str) {
         if self.0.store_thread == Some(std::thread::current().id()) {
             self.0.state.warned.store_of_one_worker.call_once(|| {
@@ -168,6 +184,17 @@ impl<A: Adapter> Server<A> {
         };
         A::attach(refusal, &mut response);
         response
+    }
+
+    pub(crate) fn state(&self) -> &State {
+        &self.0.state
+    }
+
+    /// Gives the server for as long as the application holds it.
+    #[cfg(feature = "metrics")]
+    pub(crate) fn downgrade(&self) -> impl Fn() -> Option<Self> + Send + use<A> {
+        let shared = Arc::downgrade(&self.0);
+        move || shared.upgrade().map(Self)
     }
 
     pub(super) fn hooked<'a>(&'a self, request: &'a A::Request) -> Hooked<'a, A> {

@@ -30,6 +30,9 @@ impl<A: Adapter> Builder<A> {
     /// Chooses what the [rate limit](Self::rate_limit) counts by, such as an account, where many
     /// users share an address. With `None`, the address counts. Rely only on what a client cannot
     /// forge, or it can give itself any number of keys. The store gets only the key's hash.
+    ///
+    /// The key also tells callers apart for [`answer_budget`](Self::answer_budget) and
+    /// [`max_calls_left_behind`](Self::max_calls_left_behind).
     pub fn rate_limit_key(
         mut self,
         key: impl Fn(&A::Request) -> Option<String> + Send + Sync + 'static,
@@ -53,6 +56,9 @@ impl<A: Adapter> Builder<A> {
 
     /// Makes the response for a refusal. `None` keeps the standard one.
     ///
+    /// Take this hook unless the response depends on the request, since it covers every refusal.
+    /// Otherwise take [`on_refused_request`](Self::on_refused_request).
+    ///
     /// The server adds `x-ash-error`, `Cache-Control` and `Retry-After` where the response lacks
     /// them. Keep the refusal's JSON as the body: clients read it to settle their calls.
     pub fn on_refusal(
@@ -63,8 +69,10 @@ impl<A: Adapter> Builder<A> {
         self
     }
 
-    /// Like [`on_refusal`](Self::on_refusal), for a hook that also sees the request. It is asked
-    /// first, and not for a refusal that the application itself turns into a response.
+    /// Like [`on_refusal`](Self::on_refusal), for a response that depends on the request, such as
+    /// on its `Accept` header. If yours does not, take `on_refusal`.
+    ///
+    /// This hook is asked first. It is not asked by `Ash::refusal_response`, which has no request.
     pub fn on_refused_request(
         mut self,
         respond: impl Fn(&A::Request, &Refusal) -> Option<A::Response> + Send + Sync + 'static,

@@ -160,11 +160,19 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     Some(address.to_canonical())
 }
 
-/// The rate limit's key. One IPv6 subscriber has a whole /64.
-pub(crate) fn bucket(address: IpAddr) -> String {
+/// The addresses that count as one caller. One IPv6 subscriber has a whole /64.
+pub(crate) fn subscriber(address: IpAddr) -> IpNet {
     match address {
-        IpAddr::V4(v4) => v4.to_string(),
-        IpAddr::V6(v6) => Ipv6Net::new_assert(v6, 64).trunc().to_string(),
+        IpAddr::V4(_) => address.into(),
+        IpAddr::V6(v6) => Ipv6Net::new_assert(v6, 64).trunc().into(),
+    }
+}
+
+/// The rate limit's key.
+pub(crate) fn bucket(address: IpAddr) -> String {
+    match subscriber(address) {
+        IpNet::V4(one) => one.addr().to_string(),
+        IpNet::V6(range) => range.to_string(),
     }
 }
 

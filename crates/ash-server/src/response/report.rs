@@ -62,53 +62,6 @@ pub(crate) fn page_spent() {
     metrics::counter!("ash_pages_spent_total").increment(1);
 }
 
-pub(crate) fn answer_kept() {
-    #[cfg(feature = "metrics")]
-    metrics::counter!("ash_answers_kept_total").increment(1);
-}
-
-pub(crate) fn answer_replayed() {
-    #[cfg(feature = "metrics")]
-    metrics::counter!("ash_answers_replayed_total").increment(1);
-}
-
-/// Why a call ran, but has no kept answer.
-pub(crate) enum Dropped {
-    /// Its sender was not the one to whom its context was issued.
-    OtherCaller,
-    /// Its context's record was due to go before it ended.
-    TooLate,
-    NotSealed(ash_core::Error),
-    OverBudget {
-        should_warn: bool,
-    },
-    StoreFailed(StoreError),
-}
-
-pub(crate) fn answer_dropped(id: &ContextId, why: &Dropped) {
-    let (reason, cause) = match why {
-        Dropped::OtherCaller => (
-            "other_caller",
-            "the context was issued to another user than the sender, or to none; authentication \
-             must run on the context route too"
-                .to_owned(),
-        ),
-        Dropped::TooLate => ("too_late", "the handler outlasted its context's record".to_owned()),
-        Dropped::NotSealed(error) => ("not_sealed", error.to_string()),
-        Dropped::OverBudget { .. } => (
-            "over_budget",
-            "live answers fill `answer_budget`; raise it, or shorten `answer_lifetime`".to_owned(),
-        ),
-        Dropped::StoreFailed(error) => ("store_failed", error.to_string()),
-    };
-    if !matches!(why, Dropped::OverBudget { should_warn: false }) {
-        let context_id = id.as_str();
-        tracing::warn!(target: "ash", context_id, reason, cause, "ASH did not keep an answer");
-    }
-    #[cfg(feature = "metrics")]
-    metrics::counter!("ash_answers_dropped_total", "reason" => reason).increment(1);
-}
-
 /// The table of rules, when a server is built.
 pub(crate) fn rules(table: &str, is_report_only: bool) {
     if is_report_only {

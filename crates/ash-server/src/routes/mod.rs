@@ -97,6 +97,11 @@ impl Routes {
             && self.local_route(binding).is_some_and(|route| self.keeps_answer_on(&route))
     }
 
+    /// False if no request with this method has its answer kept, whatever its path.
+    pub(crate) fn may_keep_answer(&self, method: &str) -> bool {
+        !self.kept_answers.0.is_empty() && !rules::is_safe(method)
+    }
+
     fn keeps_answer_on(&self, route: &Binding) -> bool {
         self.kept_answers.match_any(route) && !rules::is_safe(route.method())
     }

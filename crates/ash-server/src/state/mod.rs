@@ -13,8 +13,8 @@ use std::time::SystemTime;
 use ash_store::{MemoryStore, Store};
 use tokio::sync::Semaphore;
 
+use crate::answers::Keeping;
 use crate::body::{BodyBudget, BodyReader};
-use crate::kept::Keeping;
 use crate::request::Incoming;
 use crate::routes::Routes;
 use crate::wait::WaitLimit;
@@ -40,9 +40,7 @@ pub(crate) fn thread_that_made(store: &impl Store) -> Option<ThreadId> {
 /// The slips in an application's set-up that are logged once.
 pub(crate) struct Warned {
     pub(crate) answer_without_middleware: Once,
-    pub(crate) encoded_body: Once,
     pub(crate) store_of_one_worker: Once,
-    pub(crate) unreadable_body: Once,
 }
 
 pub(crate) struct State {
@@ -68,12 +66,10 @@ impl State {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         Self {
             books: BookCache::new(),
-            keeping: Keeping::new(settings.answer_budget),
+            keeping: Keeping::new(&settings),
             warned: Warned {
                 answer_without_middleware: Once::new(),
-                encoded_body: Once::new(),
                 store_of_one_worker: Once::new(),
-                unreadable_body: Once::new(),
             },
             cores: Arc::new(Semaphore::new(cores)),
             body_budget: BodyBudget::new(settings.body_budget, settings.max_body_bytes),

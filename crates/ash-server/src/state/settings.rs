@@ -27,6 +27,7 @@ pub(crate) struct Settings {
     pub(crate) book_lifetime: Option<Duration>,
     pub(crate) answer_lifetime: Duration,
     pub(crate) answer_budget: usize,
+    pub(crate) max_calls_left_behind: usize,
     pub(crate) mode: Mode,
     /// In lower case.
     pub(crate) bound_headers: BTreeSet<String>,
@@ -52,6 +53,7 @@ impl Default for Settings {
             book_lifetime: None,
             answer_lifetime: Duration::from_secs(120),
             answer_budget: 64 * 1024 * 1024,
+            max_calls_left_behind: 1000,
             mode: Mode::default(),
             bound_headers: BTreeSet::new(),
             proxies: Proxies::default(),

@@ -2,7 +2,8 @@
 
 use ash_store::UnixMillis;
 
-use crate::kept::Call;
+use crate::answers::Call;
+use crate::request::Incoming;
 use crate::response::Refusal;
 use crate::routes::Rules;
 use crate::state::State;
@@ -16,11 +17,15 @@ pub(crate) struct Arrival<'a, R> {
     pub(crate) call: Option<&'a Call>,
 }
 
-impl<R> Arrival<'_, R> {
+impl<R: Incoming> Arrival<'_, R> {
     /// The last step before the spend is sent. Where answers are kept, a client that hangs up
-    /// after this cancels nothing.
-    pub(super) fn begin_call(self, record_goes_at: UnixMillis) -> Result<(), Refusal> {
-        self.call.map_or(Ok(()), |call| call.begin(&self.state.keeping, record_goes_at))
+    /// after this cancels nothing. `user` is the one to whom the context or book was issued.
+    pub(super) fn begin_call(
+        self,
+        user: Option<&str>,
+        record_goes_at: UnixMillis,
+    ) -> Result<(), Refusal> {
+        self.call.map_or(Ok(()), |call| call.begin(self.state, self.request, user, record_goes_at))
     }
 }
 

@@ -12,10 +12,10 @@ use super::facts::{Facts, Fields};
 use super::proof::check_body;
 use super::scheme::{AwaitingBody, Claim};
 use super::unspendable::{already_spent, not_in_store};
+use crate::answers::{Dropped, answer_dropped};
 use crate::body::{Buffered, Chunks};
 use crate::request::Incoming;
 use crate::response::Refusal;
-use crate::response::report::{self, Dropped};
 use crate::state::State;
 use crate::state::details::{ContextDetails, decode};
 use crate::wait::WaitLimit;
@@ -71,7 +71,7 @@ pub(super) async fn verify(
     };
 
     // 5. The context is spent atomically.
-    arrival.begin_call(terms.record_goes_at)?;
+    arrival.begin_call(terms.details.user.as_deref(), terms.record_goes_at)?;
     if let Err(error) = spend(state, &facts, terms.expires_at, &mut wait).await {
         return Err(Box::pin(explain_failed_spend(arrival, &facts, error, &terms, &mut wait)).await);
     }
@@ -82,7 +82,7 @@ pub(super) async fn verify(
         if Holder::from(&terms.details).is_sender(arrival) {
             call.keep_with(sealer);
         } else {
-            report::answer_dropped(&terms.id, &Dropped::OtherCaller);
+            answer_dropped(&terms.id, &Dropped::OtherCaller);
         }
     }
     Ok(facts)

@@ -54,7 +54,7 @@ pub(super) async fn verify(
     // 4. The page is spent, whatever the rules will say. That is what makes `unused` true: a copy
     // of this request cannot run later, or on an instance with other rules.
     let now = state.now().into();
-    arrival.begin_call(open.book.keep_until())?;
+    arrival.begin_call(open.details.user.as_deref(), open.book.keep_until())?;
     spend(arrival, &page, &open, now, &mut wait).await?;
     report::page_spent();
 

@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::arrival::Arrival;
 use super::scheme::{AwaitingBody, Proven};
+use crate::answers::Sealer;
 use crate::body::{Buffered, Chunks, ReadFailure, SMALL_BODY_BYTES};
-use crate::kept::Sealer;
 use crate::request::Incoming;
 use crate::response::Refusal;
 use crate::state::State;

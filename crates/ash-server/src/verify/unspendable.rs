@@ -5,8 +5,9 @@ use ash_store::StoreError;
 
 use super::arrival::Arrival;
 use super::caller::Holder;
+use crate::answers;
 use crate::request::Incoming;
-use crate::response::{Refusal, Settlement, report};
+use crate::response::{Refusal, Settlement};
 use crate::state::State;
 use crate::wait::WaitLimit;
 
@@ -23,14 +24,7 @@ pub(super) async fn already_spent(
     if call.is_none() || !holder.is_sender(arrival) {
         return refusal;
     }
-    // If the store fails, "pending" is still the right thing to say: the client asks again.
-    match wait.run(state.store.get_answer(id, state.now().into())).await {
-        Ok(Some(answer)) => {
-            report::answer_replayed();
-            refusal.with_settlement(Settlement::Answer(answer))
-        }
-        Ok(None) | Err(_) => refusal.with_settlement(Settlement::Pending),
-    }
+    refusal.with_settlement(answers::fetch(state, id, wait).await)
 }
 
 /// The refusal of a request whose context or book the store does not have. From the store's age, a

@@ -24,8 +24,8 @@ const LEFT_OUT: [&str; 12] = [
 
 /// A response without its body, as it is kept.
 pub struct ResponseHead {
-    pub(crate) status: u16,
-    pub(crate) headers: Vec<(String, Vec<u8>)>,
+    pub(super) status: u16,
+    pub(super) headers: Vec<(String, Vec<u8>)>,
 }
 
 impl ResponseHead {
@@ -47,7 +47,7 @@ impl ResponseHead {
     }
 
     /// For a call that ended with no response, as when its handler panicked.
-    pub(crate) fn bare_500() -> Self {
+    pub(super) fn bare_500() -> Self {
         Self::new(500, [(VERIFIED, &b"1"[..])].into_iter())
     }
 
@@ -57,13 +57,13 @@ impl ResponseHead {
         length <= MAX_PLAIN_BYTES as u64 && !self.is_encoded()
     }
 
-    pub(crate) fn is_encoded(&self) -> bool {
+    pub(super) fn is_encoded(&self) -> bool {
         self.headers.iter().any(|(name, _)| name == "content-encoding")
     }
 }
 
 /// Whether a client needs this header to tell a handler's response from a refusal.
-pub(crate) fn tells_who_answered(name: &str) -> bool {
+pub(super) fn tells_who_answered(name: &str) -> bool {
     name == VERIFIED || name == ERROR
 }
 

@@ -1,14 +1,20 @@
-//! Sealing an answer, and getting it into the store.
+//! Sealing an answer, getting it into the store, and fetching it for a later copy.
 
 use std::time::Duration;
 
+use ash_core::ContextId;
 use ash_core::answer::{Answer, SealedAnswer};
 use ash_store::{KeptAnswer, StoreError, UnixMillis};
 use tokio::time::{Instant, sleep};
 
-use crate::kept::{Call, ResponseHead, Sealer, tells_who_answered};
-use crate::response::report::{self, Dropped};
+use super::call::{Call, Sealer};
+use super::head::{ResponseHead, tells_who_answered};
+use super::report::{self, Dropped};
+use crate::adapter::Adapter;
+use crate::adapter::server::Server;
+use crate::response::Settlement;
 use crate::state::State;
+use crate::wait::WaitLimit;
 
 /// Long enough for a store to fail over, and shorter than the 15 seconds that clients wait.
 const RETRY_FOR: Duration = Duration::from_secs(10);
@@ -16,33 +22,56 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// Keeps a response as the answer to a call whose spend has won. `None` leaves the body out.
-pub(crate) async fn keep(state: &State, call: &Call, head: ResponseHead, body: Option<Vec<u8>>) {
-    let (Some(sealer), Some(record_goes_at)) = (call.sealer(), call.record_goes_at()) else {
-        return;
-    };
+pub(super) async fn keep<A: Adapter>(
+    server: &Server<A>,
+    call: &Call,
+    head: ResponseHead,
+    body: Option<Vec<u8>>,
+) {
+    let (Some(sealer), Some(begun)) = (call.sealer(), call.begun()) else { return };
+    let state = server.state();
     if head.is_encoded() {
-        state.warned.encoded_body.call_once(|| {
-            report::doubtful_option(
-                "an answer was kept without its body, which had a Content-Encoding; put \
-                 compression outside ASH",
-            );
-        });
+        state.keeping.warned.encoded_body.log_once(
+            "an answer was kept without its body, which had a Content-Encoding",
+            "put compression outside ASH and its answers layer",
+        );
     }
     let kept = async {
         let now = UnixMillis::from(state.now());
-        let keep_until = record_goes_at.min(now + state.settings.answer_lifetime);
-        if now >= keep_until {
+        let wanted_until = begun.record_goes_at.min(now + state.settings.answer_lifetime);
+        if now >= wanted_until {
             return Err(Dropped::TooLate);
         }
+        if call.is_cut_off() {
+            return Err(Dropped::CutOff);
+        }
         let sealed = seal(sealer, head, body).map_err(Dropped::NotSealed)?;
+        let keep_until = (state.keeping.budget)
+            .reserve(begun.caller, sealed.as_str().len(), now, wanted_until)
+            .map_err(|over| Dropped::OverBudget { should_warn: over.should_warn })?;
+        if keep_until < wanted_until {
+            report::answer_shortened();
+        }
+        #[cfg(feature = "metrics")]
+        super::gauge::watch_budget(server);
         let answer = KeptAnswer::new(sealer.id.clone(), sealed, now, keep_until);
-        let room = state.keeping.budget.reserve(&answer);
-        room.map_err(|over| Dropped::OverBudget { should_warn: over.should_warn })?;
         store_with_retries(state, answer).await.map_err(Dropped::StoreFailed)
     };
     match kept.await {
         Ok(()) => report::answer_kept(),
         Err(why) => report::answer_dropped(&sealer.id, &why),
+    }
+}
+
+/// What to tell the holder of a spent context: its answer, or that none is there yet.
+pub(crate) async fn fetch(state: &State, id: &ContextId, wait: &mut WaitLimit) -> Settlement {
+    match wait.run(state.store.get_answer(id, state.now().into())).await {
+        Ok(Some(answer)) => {
+            report::answer_replayed();
+            Settlement::Answer(answer)
+        }
+        // If the store fails, "pending" is still the right thing to say: the client asks again.
+        Ok(None) | Err(_) => Settlement::Pending,
     }
 }
 

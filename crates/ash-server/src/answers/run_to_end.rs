@@ -10,22 +10,31 @@ use std::time::Duration;
 
 use tracing::{Instrument, Span};
 
-pub(super) struct RunToEnd<F, T: Fn() -> Option<Duration>> {
-    /// `None` once it has ended or panicked.
-    work: Option<Pin<Box<F>>>,
-    /// How long the work may go on alone, or `None` while it may still be cancelled.
-    time_left: T,
-    spawn: fn(LeftBehind<F>),
-    span: Span,
+use super::in_flight::CountedCall;
+
+/// The terms on which a call goes on with nobody waiting for it.
+pub(super) struct Reprieve {
+    pub(super) time_left: Duration,
+    pub(super) _counted: CountedCall,
 }
 
-impl<F, T: Fn() -> Option<Duration>> RunToEnd<F, T> {
-    pub(super) fn new(work: F, time_left: T, spawn: fn(LeftBehind<F>)) -> Self {
-        Self { work: Some(Box::pin(work)), time_left, spawn, span: Span::current() }
+pub(super) struct RunToEnd<F, R: Fn() -> Option<Reprieve>> {
+    /// `None` once it has ended or panicked.
+    work: Option<Pin<Box<F>>>,
+    /// Gives `None` while the work may still be cancelled.
+    reprieve: R,
+    spawn: fn(LeftBehind<F>),
+    /// The span that the work was first polled in.
+    span: Option<Span>,
+}
+
+impl<F, R: Fn() -> Option<Reprieve>> RunToEnd<F, R> {
+    pub(super) fn new(work: F, reprieve: R, spawn: fn(LeftBehind<F>)) -> Self {
+        Self { work: Some(Box::pin(work)), reprieve, spawn, span: None }
     }
 }
 
-impl<F: Future, T: Fn() -> Option<Duration> + Unpin> Future for RunToEnd<F, T> {
+impl<F: Future, R: Fn() -> Option<Reprieve> + Unpin> Future for RunToEnd<F, R> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
@@ -34,18 +43,20 @@ impl<F: Future, T: Fn() -> Option<Duration> + Unpin> Future for RunToEnd<F, T> {
         let poll = work.as_mut().poll(context);
         if poll.is_pending() {
             self.work = Some(work);
+            self.span.get_or_insert_with(Span::current);
         }
         poll
     }
 }
 
-impl<F, T: Fn() -> Option<Duration>> Drop for RunToEnd<F, T> {
+impl<F, R: Fn() -> Option<Reprieve>> Drop for RunToEnd<F, R> {
     fn drop(&mut self) {
         if let Some(work) = self.work.take()
-            && let Some(time_left) = (self.time_left)()
             && tokio::runtime::Handle::try_current().is_ok()
+            && let Some(reprieve) = (self.reprieve)()
         {
-            (self.spawn)(LeftBehind { work, time_left, span: self.span.clone() });
+            let span = self.span.take().unwrap_or_else(Span::current);
+            (self.spawn)(LeftBehind { work, reprieve, span });
         }
     }
 }
@@ -54,19 +65,21 @@ impl<F, T: Fn() -> Option<Duration>> Drop for RunToEnd<F, T> {
 #[must_use = "the call's handler has not ended"]
 pub struct LeftBehind<F> {
     work: Pin<Box<F>>,
-    time_left: Duration,
+    reprieve: Reprieve,
     span: Span,
 }
 
 impl<F: Future> LeftBehind<F> {
     /// Runs it in the request's tracing span, until it ends or its context's record is due to go.
     pub async fn finish(self) {
-        let _ = tokio::time::timeout(self.time_left, self.work).instrument(self.span).await;
+        let Self { work, reprieve, span } = self;
+        let _ = tokio::time::timeout(reprieve.time_left, work).instrument(span).await;
     }
 }
 
 impl<F> fmt::Debug for LeftBehind<F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LeftBehind").field("time_left", &self.time_left).finish_non_exhaustive()
+        let time_left = &self.reprieve.time_left;
+        f.debug_struct("LeftBehind").field("time_left", time_left).finish_non_exhaustive()
     }
 }

@@ -1,10 +1,10 @@
-//! A request on a route that keeps answers, as middleware drives it.
+//! A request whose response may be kept, as the answers layer or the middleware drives it.
 
 use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
+use ash_core::headers::PROOF;
 use ash_store::UnixMillis;
 use bytes::Bytes;
 use futures_util::future::{Either, select};
@@ -12,16 +12,29 @@ use futures_util::{FutureExt, Stream, StreamExt, stream};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
-use super::Adapter;
-use super::outcome::Outcome;
-use super::run_to_end::{LeftBehind, RunToEnd};
-use super::server::Server;
+use super::call::Call;
+use super::head::ResponseHead;
+use super::run_to_end::{LeftBehind, Reprieve, RunToEnd};
+use super::store::keep;
+use super::ticket::Ticket;
+use crate::adapter::server::Server;
+use crate::adapter::{Adapter, Outcome};
 use crate::body::Buffered;
-use crate::keep::keep;
-use crate::kept::{Call, ResponseHead};
-use crate::response::report;
 
-/// One request whose response may become a kept answer. From [`Guard::kept_call`](super::Guard::kept_call).
+impl<A: Adapter> Server<A> {
+    /// For the answers layer: the call to run a request in, or `None` if it goes on untouched.
+    ///
+    /// The path is not looked at, since middleware in between may rewrite it. Whether the route
+    /// keeps answers is decided where the request is verified.
+    #[doc(hidden)]
+    pub fn open_call(&self, request: &A::Request) -> Option<KeptCall<A>> {
+        let may_be_kept = self.state().routes.may_keep_answer(A::method(request))
+            && A::headers(request).any(|(name, _)| name == PROOF);
+        may_be_kept.then(|| KeptCall::new(self.clone()))
+    }
+}
+
+/// One request whose response may become a kept answer. From [`Guard::kept_call`](crate::adapter::Guard::kept_call).
 ///
 /// Inside [`run_to_end`](Self::run_to_end), middleware calls [`verify`](Self::verify) and the
 /// handler as usual. It then passes the response, or the refusal, to [`keep`](Self::keep) or
@@ -35,8 +48,46 @@ pub struct KeptCall<A: Adapter> {
 }
 
 impl<A: Adapter> KeptCall<A> {
-    pub(super) fn new(server: Server<A>) -> Self {
+    pub(crate) fn new(server: Server<A>) -> Self {
         Self { server, call: Arc::default(), is_answered: false }
+    }
+
+    /// For the answers layer: what to put into the request, in place of the ticket that it has.
+    #[doc(hidden)]
+    pub fn ticket(&self, outer: Option<Ticket>) -> Ticket {
+        Ticket::new(self.server.state(), &self.call, outer)
+    }
+
+    /// For the answers layer: to be called with the status of the response that leaves it, if there
+    /// is one. Tells whether that response counts as the handler's, and so must be marked.
+    #[doc(hidden)]
+    pub fn conclude(&self, status: Option<u16>) -> bool {
+        if self.call.begun().is_none() {
+            return false;
+        }
+        self.call.conclude(status);
+        if self.call.is_cut_off() {
+            self.server.state().keeping.warned.cut_off.log_once(
+                "a timeout or other middleware inside the answers layer gave up on a call after its \
+                 context was spent, so its caller cannot learn whether it took effect",
+                "move the timeout outside the answers layer",
+            );
+            return false;
+        }
+        self.call.is_verified()
+    }
+
+    /// For middleware that keeps an answer itself, because no answers layer is around it. Warns
+    /// once, with `cure`.
+    #[doc(hidden)]
+    pub fn warn_of_missing_layer(&self, cure: &str) {
+        if self.awaits_answer() {
+            self.server.state().keeping.warned.no_layer.log_once(
+                "an answer was kept as the handler gave it, before any outer middleware could \
+                 commit a transaction, save a session or mask an error",
+                cure,
+            );
+        }
     }
 
     /// Runs all that is left of a request. If the returned future is dropped once the spend has
@@ -47,10 +98,10 @@ impl<A: Adapter> KeptCall<A> {
         spawn: fn(LeftBehind<F>),
     ) -> impl Future<Output = F::Output> + use<A, F, W> {
         let (server, call) = (self.server.clone(), Arc::clone(&self.call));
-        RunToEnd::new(work(self), move || time_left(&server, &call), spawn)
+        RunToEnd::new(work(self), move || leave_behind(&server, &call), spawn)
     }
 
-    /// As [`Guard::verify`](super::Guard::verify). A later copy's refusal brings the answer.
+    /// As [`Guard::verify`](crate::adapter::Guard::verify). A later copy's refusal brings the answer.
     pub async fn verify<E>(
         &self,
         request: &A::Request,
@@ -61,7 +112,7 @@ impl<A: Adapter> KeptCall<A> {
 
     /// Whether the response is to be kept. If not, middleware need not touch it.
     pub fn awaits_answer(&self) -> bool {
-        self.call.awaits_answer()
+        self.call.sealer().is_some()
     }
 
     /// Keeps a response whose body is at hand. `None` leaves the body out. It does not wait for
@@ -100,9 +151,8 @@ impl<A: Adapter> KeptCall<A> {
 
     /// For a response whose body middleware has no way to read. Warns once, with `cure`.
     pub fn keep_unreadable(self, head: ResponseHead, cure: &str) {
-        self.server.0.state.warned.unreadable_body.call_once(|| {
-            report::doubtful_option(&format!("answers are kept without their bodies; {cure}"));
-        });
+        let warning = &self.server.state().keeping.warned.unreadable_body;
+        warning.log_once("answers are kept without their bodies", cure);
         self.keep(head, None);
     }
 
@@ -116,7 +166,9 @@ impl<A: Adapter> KeptCall<A> {
     ) -> Option<Vec<u8>> {
         let mut nobody_waits = pin!(async {
             client.closed().await;
-            tokio::time::sleep(time_left(&self.server, &self.call).unwrap_or_default()).await;
+            if let Some(reprieve) = leave_behind(&self.server, &self.call) {
+                tokio::time::sleep(reprieve.time_left).await;
+            }
         });
         let mut copy = Vec::new();
         loop {
@@ -140,13 +192,15 @@ impl<A: Adapter> KeptCall<A> {
     ) -> impl Future<Output = ()> + Send + use<A> {
         self.is_answered = true;
         let (server, call) = (self.server.clone(), Arc::clone(&self.call));
-        async move { keep(&server.0.state, &call, head, body).await }
+        async move { keep(&server, &call, head, body).await }
     }
 }
 
-/// How long a call may go on with no one waiting for it. `None` if it has not begun.
-fn time_left<A: Adapter>(server: &Server<A>, call: &Call) -> Option<Duration> {
-    Some(call.record_goes_at()?.since(UnixMillis::from(server.0.state.now())))
+/// Lets a call go on with no one waiting for it. `None` if it has not begun.
+fn leave_behind<A: Adapter>(server: &Server<A>, call: &Call) -> Option<Reprieve> {
+    let (state, begun) = (server.state(), call.begun()?);
+    let time_left = begun.record_goes_at.since(UnixMillis::from(state.now()));
+    Some(Reprieve { time_left, _counted: state.keeping.in_flight.leave_behind(begun.caller) })
 }
 
 impl<A: Adapter> Drop for KeptCall<A> {
@@ -155,6 +209,7 @@ impl<A: Adapter> Drop for KeptCall<A> {
             && self.awaits_answer()
             && let Ok(runtime) = Handle::try_current()
         {
+            self.call.conclude(None);
             runtime.spawn(self.answer(ResponseHead::bare_500(), Some(Vec::new())));
         }
     }

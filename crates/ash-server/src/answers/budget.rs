@@ -1,0 +1,190 @@
+//! The limit on the answers that one instance has alive in the store.
+//!
+//! A store cannot shorten an answer's life later, so each answer gets its lifetime from how full
+//! the budget is when it is kept. Shorter lives free their room sooner, so the last part of the
+//! budget takes far more answers a second than the first.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use ash_store::UnixMillis;
+
+use super::caller::{Caller, Holdings};
+
+/// About what a store needs for an answer beside its text: the key, the times and an index entry.
+const OVERHEAD_BYTES: usize = 256;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+/// The ledger frees room in steps of this many milliseconds.
+const TICK_MILLIS: u64 = 250;
+
+/// As long as our clients resend by default.
+const SHORT_LIFE: Duration = Duration::from_secs(15);
+/// Longer than our clients' longest pause between two copies.
+const SHORTEST_LIFE: Duration = Duration::from_secs(3);
+
+/// The longest life that an answer gets while at most this many eighths of the budget are in use.
+type Step = (usize, Duration);
+const STEPS: [Step; 3] = [(4, Duration::MAX), (7, SHORT_LIFE), (8, SHORTEST_LIFE)];
+/// A caller that holds more than its share leaves the last quarter to the others.
+const STEPS_OVER_SHARE: [Step; 3] = [(4, Duration::MAX), (5, SHORT_LIFE), (6, SHORTEST_LIFE)];
+
+pub(super) struct AnswerBudget {
+    limit: usize,
+    ledger: Mutex<Ledger>,
+}
+
+#[derive(Default)]
+struct Ledger {
+    bytes: Holdings,
+    /// Whose bytes are free again at each tick.
+    freed_at_tick: BTreeMap<u64, Vec<(Caller, usize)>>,
+    warned_at: Option<UnixMillis>,
+}
+
+/// There is no room for an answer.
+#[derive(Debug, PartialEq)]
+pub(super) struct OverBudget {
+    /// True at most once a minute, so that a busy server does not flood its log.
+    pub(super) should_warn: bool,
+}
+
+impl AnswerBudget {
+    pub(super) fn new(limit: usize) -> Self {
+        Self { limit, ledger: Mutex::default() }
+    }
+
+    /// Takes room for a sealed answer of this length. Gives the time at which the answer must end,
+    /// which is `wanted_until` or sooner.
+    pub(super) fn reserve(
+        &self,
+        caller: Caller,
+        length: usize,
+        now: UnixMillis,
+        wanted_until: UnixMillis,
+    ) -> Result<UnixMillis, OverBudget> {
+        let bytes = length + OVERHEAD_BYTES;
+        let ledger = &mut *self.ledger_at(now);
+        let steps =
+            if ledger.bytes.is_over_share(caller, self.limit) { STEPS_OVER_SHARE } else { STEPS };
+        let needed = ledger.bytes.total().saturating_add(bytes);
+        let step = steps.into_iter().find(|(eighths, _)| needed <= self.limit / 8 * eighths);
+        let Some((_, life)) = step else { return Err(ledger.over_budget(now)) };
+
+        let keep_until = now + life.min(wanted_until.since(now));
+        ledger.bytes.add(caller, bytes);
+        let freed = ledger.freed_at_tick.entry(keep_until.0.div_ceil(TICK_MILLIS)).or_default();
+        match freed.last_mut() {
+            Some((last_caller, sum)) if *last_caller == caller => *sum += bytes,
+            _ => freed.push((caller, bytes)),
+        }
+        Ok(keep_until)
+    }
+
+    /// The part of the budget that is in use, from 0 to 1.
+    #[cfg(any(test, feature = "metrics"))]
+    pub(super) fn used_ratio(&self, now: UnixMillis) -> f64 {
+        self.ledger_at(now).bytes.total() as f64 / self.limit as f64
+    }
+
+    /// The ledger, without the answers that have ended.
+    fn ledger_at(&self, now: UnixMillis) -> MutexGuard<'_, Ledger> {
+        let mut ledger = self.ledger.lock().unwrap_or_else(PoisonError::into_inner);
+        while let Some(earliest) = ledger.freed_at_tick.first_entry()
+            && *earliest.key() <= now.0 / TICK_MILLIS
+        {
+            for (caller, bytes) in earliest.remove() {
+                ledger.bytes.remove(caller, bytes);
+            }
+        }
+        ledger
+    }
+}
+
+impl Ledger {
+    fn over_budget(&mut self, now: UnixMillis) -> OverBudget {
+        let is_recent = |at: UnixMillis| at <= now && now.since(at) < WARNING_INTERVAL;
+        let should_warn = !self.warned_at.is_some_and(is_recent);
+        if should_warn {
+            self.warned_at = Some(now);
+        }
+        OverBudget { should_warn }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::state::settings::Settings;
+
+    const FULL_LIFE: Duration = Duration::from_secs(120);
+    /// A response with three headers and 300 bytes of JSON, sealed.
+    const SMALL: usize = 750;
+
+    fn default_budget() -> AnswerBudget {
+        AnswerBudget::new(Settings::default().answer_budget)
+    }
+
+    /// The life that an answer gets, if it is kept at this millisecond.
+    fn life(budget: &AnswerBudget, caller: u64, length: usize, now: u64) -> Option<Duration> {
+        let now = UnixMillis(now);
+        budget.reserve(Caller(caller), length, now, now + FULL_LIFE).ok().map(|end| end.since(now))
+    }
+
+    #[test]
+    fn lives_get_shorter_before_any_answer_is_dropped() {
+        let budget = AnswerBudget::new(8000);
+        let lives: Vec<_> = (0..9)
+            .map(|caller| life(&budget, caller, 1000 - OVERHEAD_BYTES, 0))
+            .map(|life| life.map_or(0, |life| life.as_secs()))
+            .collect();
+        assert_eq!(lives, [120, 120, 120, 120, 15, 15, 15, 3, 0]);
+        for (now, used) in [(2_999, 1.0), (3_000, 0.875), (15_000, 0.5), (120_000, 0.0)] {
+            assert_eq!(budget.used_ratio(UnixMillis(now)), used);
+        }
+    }
+
+    #[test]
+    fn a_full_budget_warns_once_a_minute() {
+        let budget = AnswerBudget::new(8000);
+        for (now, should_warn) in [(1, true), (60_000, false), (60_001, true), (100_000, false)] {
+            let reserved = budget.reserve(Caller(0), 8000, UnixMillis(now), UnixMillis(900_000));
+            assert_eq!(reserved, Err(OverBudget { should_warn }));
+        }
+    }
+
+    #[test]
+    fn one_caller_that_needs_under_half_of_the_budget_keeps_the_full_life() {
+        let budget = default_budget();
+        // 250 answers a second need 45% of the budget.
+        for now in (0..300_000).step_by(4) {
+            assert_eq!(life(&budget, 0, SMALL, now), Some(FULL_LIFE), "at {now} ms");
+        }
+    }
+
+    #[test]
+    fn two_thousand_small_answers_a_second_are_all_kept() {
+        for callers in [1, 5, 1000] {
+            let budget = default_budget();
+            for answer in 0..2000 * 135 {
+                let life = life(&budget, answer % callers, SMALL, answer / 2);
+                assert!(life.is_some(), "answer {answer} of {callers} callers");
+            }
+        }
+    }
+
+    #[test]
+    fn a_caller_that_goes_flat_out_leaves_room_for_the_others() {
+        for length in [SMALL, 60_000] {
+            let budget = default_budget();
+            let mut dropped = 0;
+            for now in 0..20_000 {
+                dropped += (0..10).filter(|_| life(&budget, 0, length, now).is_none()).count();
+                if now % 10 == 0 {
+                    assert!(life(&budget, 1, SMALL, now) >= Some(SHORT_LIFE), "at {now} ms");
+                }
+            }
+            assert!(dropped > 0, "the busy caller never reached its limit");
+        }
+    }
+}

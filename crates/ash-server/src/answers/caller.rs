@@ -1,0 +1,63 @@
+//! Who "one caller" is, when callers share the answers' budget and the cap on calls left behind.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::hash::BuildHasher;
+
+use crate::request::{Incoming, address};
+use crate::state::State;
+
+/// A keyed hash of a caller's identity, so that no one can choose to collide with another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Caller(pub(super) u64);
+
+impl Caller {
+    /// Callers are told apart as the rate limit does it: by `rate_limit_key`, or else by address.
+    /// `user` is the one to whom the context was issued. It counts before the address, so that
+    /// users behind one proxy do not share their limits.
+    pub(super) fn of(state: &State, request: &impl Incoming, user: Option<&str>) -> Self {
+        let hasher = &state.keeping.caller_hasher;
+        Self(match (request.rate_limit_key(), user) {
+            (Some(key), _) => hasher.hash_one(("key", key)),
+            (None, Some(user)) => hasher.hash_one(("user", user)),
+            // All requests with no known address count as one caller.
+            (None, None) => hasher
+                .hash_one(state.settings.proxies.client(request).ok().map(address::subscriber)),
+        })
+    }
+}
+
+/// How much of something each caller holds, and all of them together.
+#[derive(Default)]
+pub(super) struct Holdings {
+    total: usize,
+    /// A caller that holds nothing has no entry.
+    by_caller: HashMap<Caller, usize>,
+}
+
+impl Holdings {
+    pub(super) fn total(&self) -> usize {
+        self.total
+    }
+
+    /// Whether a caller holds more than its share of a limit, which is an eighth.
+    pub(super) fn is_over_share(&self, caller: Caller, limit: usize) -> bool {
+        self.by_caller.get(&caller).is_some_and(|&held| held > limit / 8)
+    }
+
+    pub(super) fn add(&mut self, caller: Caller, amount: usize) {
+        self.total += amount;
+        *self.by_caller.entry(caller).or_default() += amount;
+    }
+
+    /// Takes back an amount that was added for this caller.
+    pub(super) fn remove(&mut self, caller: Caller, amount: usize) {
+        self.total -= amount;
+        if let Entry::Occupied(mut held) = self.by_caller.entry(caller) {
+            *held.get_mut() -= amount;
+            if *held.get() == 0 {
+                held.remove();
+            }
+        }
+    }
+}

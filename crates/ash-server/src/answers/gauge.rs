@@ -1,0 +1,49 @@
+//! The gauge of the answers' budget in use.
+//!
+//! Room comes free as time passes, also when no request arrives. So a task reads the budget each
+//! second, for as long as any answer is alive.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use crate::adapter::Adapter;
+use crate::adapter::server::Server;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct BudgetGauge {
+    has_task: Arc<AtomicBool>,
+}
+
+/// Lets another task start, also if this one's runtime has stopped.
+struct ClearOnDrop(Arc<AtomicBool>);
+
+impl Drop for ClearOnDrop {
+    fn drop(&mut self) {
+        self.0.store(false, SeqCst);
+    }
+}
+
+/// Starts the task, unless it is running.
+pub(super) fn watch_budget<A: Adapter>(server: &Server<A>) {
+    let has_task = &server.state().keeping.gauge.has_task;
+    if has_task.load(SeqCst) || has_task.swap(true, SeqCst) {
+        return;
+    }
+    let (running, server) = (ClearOnDrop(Arc::clone(has_task)), server.downgrade());
+    tokio::spawn(async move {
+        let _running = running;
+        loop {
+            let used = server().map_or(0.0, |server| {
+                server.state().keeping.budget.used_ratio(server.state().now().into())
+            });
+            metrics::gauge!("ash_answer_budget_used_ratio").set(used);
+            if used == 0.0 {
+                return;
+            }
+            tokio::time::sleep(INTERVAL).await;
+        }
+    });
+}
