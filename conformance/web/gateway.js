@@ -13,7 +13,7 @@ const SCRIPTS = {
 };
 
 /** Sends a request that `serve` has read on to another server, and gives the whole answer. */
-async function forward(origin, { url, method, headers, body }) {
+export async function forward(origin, { url, method, headers, body }) {
   const [answer] = await once(httpRequest(origin + url, { method, headers, agent: false }).end(body), "response");
   const { connection: _, ...kept } = answer.headers;
   return { status: answer.statusCode, headers: kept, body: await buffer(answer) };

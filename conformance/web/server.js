@@ -12,7 +12,8 @@ export async function startProcess(test, program, args, env = { ASH_RATE_LIMIT_M
   test.after(() => child.kill("SIGKILL"));
   const [line] = await once(createInterface(child.stdout), "line", { signal: AbortSignal.timeout(30_000) });
   const crash = () => child.kill("SIGKILL") && once(child, "exit");
-  return { url: line.replace("listening on ", ""), crash };
+  const terminate = () => child.kill("SIGTERM") && once(child, "exit");
+  return { url: line.replace("listening on ", ""), crash, terminate };
 }
 
 /** Like `startProcess`, but gives only the URL. */
