@@ -4,12 +4,25 @@ mod manual;
 mod page;
 mod service;
 mod steps;
+mod stopping;
 
 mod on_axum {
     include!("code/axum.rs");
 
     pub fn run() {
         main().unwrap();
+    }
+
+    /// The page's `serve`, with a handler that the test controls.
+    #[tokio::main]
+    pub async fn run_with_slow_handler(address: &str, grace: Duration) {
+        let ash = crate::stopping::ash::<Ash>();
+        let app = Router::new()
+            .route("/api/slow", post(crate::stopping::slow_handler))
+            .route_layer(ash.layer())
+            .merge(ash.context_route())
+            .layer(ash.answers_layer());
+        serve(&ash, app, address, grace).await.unwrap();
     }
 }
 
@@ -18,6 +31,17 @@ mod on_actix {
 
     pub fn run() {
         main().unwrap();
+    }
+
+    /// The page's `serve`, with a handler that the test controls.
+    #[actix_web::main]
+    pub async fn run_with_slow_handler(address: &str, grace: Duration) {
+        let routes: Routes = |ash, config| {
+            let slow = web::resource("/api/slow").post(crate::stopping::slow_handler);
+            let slow = slow.wrap(ash.middleware()).wrap(ash.answers_middleware());
+            config.service(slow).service(ash.context_route());
+        };
+        serve(&crate::stopping::ash(), routes, address, grace).await.unwrap();
     }
 }
 

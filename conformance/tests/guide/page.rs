@@ -4,7 +4,11 @@ const GUIDE: &str = include_str!("../../../docs/guide.md");
 
 /// The guide's code blocks in one language.
 pub fn blocks(language: &str) -> impl Iterator<Item = &str> {
-    let fenced = GUIDE.split("```").skip(1).step_by(2);
+    blocks_of(GUIDE, language)
+}
+
+pub fn blocks_of<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
+    let fenced = page.split("```").skip(1).step_by(2);
     fenced.filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
@@ -12,10 +16,10 @@ pub fn blocks(language: &str) -> impl Iterator<Item = &str> {
 fn its_rust_blocks_are_the_programs_under_test() {
     let (actix, client) = (include_str!("code/actix.rs"), include_str!("code/client.rs"));
     let blocks = Vec::from_iter(blocks("rust"));
-    let [rules, app, sign_in, main, call, check, on_actix] = blocks[..] else {
+    let [rules, app, sign_in, main, serve, call, check, on_actix] = blocks[..] else {
         panic!("the guide has {} Rust blocks", blocks.len());
     };
-    assert_eq!([rules, app, sign_in, main, check].join("\n"), include_str!("code/axum.rs"));
+    assert_eq!([rules, app, sign_in, main, serve, check].join("\n"), include_str!("code/axum.rs"));
     assert_eq!(call, client);
     assert!(actix.contains(on_actix), "code/actix.rs lacks:\n{on_actix}");
 }

@@ -5,6 +5,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 use std::{env, fs, thread};
 
 use ash_conformance::harness::{Api, Call, Process, free_port, wait_until};
@@ -14,6 +15,9 @@ pub const FRAMEWORKS: [&str; 2] = ["axum", "actix"];
 
 /// A test that finds this variable is a [`Service`]'s process.
 const FRAMEWORK_TO_SERVE: &str = "GUIDE_FRAMEWORK";
+
+/// With this variable, the process serves a slow handler, and has that many seconds to stop.
+pub const GRACE_SECONDS: &str = "GUIDE_GRACE_SECONDS";
 
 /// The guide's `main`, in a copy of this test program.
 pub struct Service {
@@ -29,7 +33,7 @@ impl Service {
         let log = NamedTempFile::new().unwrap();
         let mut command = Command::new(env::current_exe().unwrap());
         command
-            .args(["--exact", "service::it_logs_its_rules_and_ends_on_ctrl_c", "--nocapture"])
+            .args(["--exact", "service::it_logs_its_rules_and_no_warning", "--nocapture"])
             .envs([(FRAMEWORK_TO_SERVE, framework), ("STORE", "memory"), ("REPORT_ONLY", "false")])
             .envs([("LISTEN", address.to_string().as_str()), ("NO_COLOR", "1")])
             .envs(variables.iter().copied())
@@ -41,6 +45,19 @@ impl Service {
 
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// Sends a signal, once the service has installed its handlers.
+    pub fn signal(&self, name: &str) {
+        wait_until("it handles the signals", || handles_signals(&self.process));
+        self.process.signal(name);
+    }
+
+    /// Waits until it has ended without an error, and gives its log.
+    pub fn finish(mut self) -> String {
+        wait_until("the service has ended", || self.process.exit_status().is_some());
+        assert!(self.process.exit_status().unwrap().success(), "{}", self.log());
+        self.log()
     }
 
     /// Its URL behind a relay that closes the connection in place of the first order's response.
@@ -77,32 +94,40 @@ fn pass(from: &TcpStream, to: &TcpStream, is_lost: impl Fn(&str) -> bool + Send 
     });
 }
 
-#[test]
-fn it_logs_its_rules_and_ends_on_ctrl_c() {
-    match env::var(FRAMEWORK_TO_SERVE).as_deref() {
-        Ok("axum") => return crate::on_axum::run(),
-        Ok(_) => return crate::on_actix::run(),
-        Err(_) => {}
-    }
-    for framework in FRAMEWORKS {
-        let mut service = Service::start(framework, &[]);
-        assert_eq!(service.api.send(&Call::new("POST /ash/context")).status, 401);
-        assert!(service.log().contains("keep_answers(`* /api/*`)"), "{}", service.log());
-
-        // The handler for the signal is installed by a task, which may not have run yet.
-        wait_until("it handles the signal", || handles_ctrl_c(&service.process));
-        service.process.stop("INT");
-        let log = service.log();
-        assert!(log.contains("1 passed") && !log.contains("WARN"), "{framework}: {log}");
+fn serve(framework: &str) {
+    let address = env::var("LISTEN").unwrap();
+    let grace = env::var(GRACE_SECONDS).map(|text| Duration::from_secs(text.parse().unwrap()));
+    match (framework, grace) {
+        ("axum", Ok(grace)) => crate::on_axum::run_with_slow_handler(&address, grace),
+        ("axum", Err(_)) => crate::on_axum::run(),
+        (_, Ok(grace)) => crate::on_actix::run_with_slow_handler(&address, grace),
+        (_, Err(_)) => crate::on_actix::run(),
     }
 }
 
-/// Only Linux tells. Elsewhere the request before it has to be enough.
-fn handles_ctrl_c(process: &Process) -> bool {
-    const SIGINT: u64 = 1 << 1;
+#[test]
+fn it_logs_its_rules_and_no_warning() {
+    if let Ok(framework) = env::var(FRAMEWORK_TO_SERVE) {
+        return serve(&framework);
+    }
+    for framework in FRAMEWORKS {
+        let service = Service::start(framework, &[]);
+        assert_eq!(service.api.send(&Call::new("POST /ash/context")).status, 401);
+        // Without the answers layer, the first kept answer would bring a warning.
+        service.api.send(&crate::steps::signed_order(service.api)).ok();
+        let log = service.log();
+        assert!(log.contains("keep_answers(`* /api/*`)"), "{framework}: {log}");
+        assert!(!log.contains("WARN"), "{framework}: {log}");
+    }
+}
+
+/// Only Linux tells. Elsewhere an earlier request has to be enough.
+fn handles_signals(process: &Process) -> bool {
+    const SIGINT_AND_SIGTERM: u64 = 1 << 1 | 1 << 14;
     let Ok(status) = fs::read_to_string(format!("/proc/{}/status", process.id())) else {
         return true;
     };
     let caught = status.lines().find_map(|line| line.strip_prefix("SigCgt:"));
-    caught.is_none_or(|mask| u64::from_str_radix(mask.trim(), 16).unwrap() & SIGINT != 0)
+    let mask = caught.map(|mask| u64::from_str_radix(mask.trim(), 16).unwrap());
+    mask.is_none_or(|mask| mask & SIGINT_AND_SIGTERM == SIGINT_AND_SIGTERM)
 }

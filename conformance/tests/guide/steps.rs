@@ -17,7 +17,7 @@ fn order() -> Call {
     signed_in(Call::new("POST /api/orders").json(r#"{"amount":5}"#))
 }
 
-fn signed_order(api: Api) -> Call {
+pub fn signed_order(api: Api) -> Call {
     order().signed(&api.send(&signed_in(order().context_request())).context())
 }
 

@@ -1,5 +1,5 @@
-// The guide's service on actix-web. It depends on actix-web, ash-actix, ash-store and
-// tracing-subscriber. Its test needs the feature `test-util` of ash-actix.
+// The guide's service on actix-web. It depends on actix-web, ash-actix, ash-store, tokio, tracing
+// and tracing-subscriber. Its test needs the feature `test-util` of ash-actix.
 
 use actix_web::body::MessageBody;
 use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
@@ -8,7 +8,8 @@ use actix_web::{App, Error, FromRequest, HttpMessage, HttpRequest, HttpServer, e
 use ash_actix::{Ash, Builder, Store};
 use std::future::{Ready, ready};
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::{env, time::Duration};
+use std::{env, io, time::Duration};
+use tokio::signal;
 
 fn rules(store: impl Store) -> Builder<Ash> {
     let account = |request: &HttpRequest| Some(request.extensions().get::<Account>()?.0.clone());
@@ -24,7 +25,7 @@ fn rules(store: impl Store) -> Builder<Ash> {
 fn routes(ash: &Ash, config: &mut web::ServiceConfig) {
     let api = web::scope("/api").route("/orders", web::post().to(order));
     config
-        .service(api.wrap(ash.middleware()).wrap(from_fn(sign_in)))
+        .service(api.wrap(ash.middleware()).wrap(from_fn(sign_in)).wrap(ash.answers_middleware()))
         .service(ash.context_route().wrap(from_fn(sign_in)));
 }
 
@@ -63,16 +64,40 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     if setting("REPORT_ONLY", "false") == "true" {
         rules = rules.dangerously_report_only();
     }
-    // Made outside the closure, so that all workers share one store.
+    // Made outside the closure of `HttpServer::new`, so that all workers share one store.
     let ash = rules.build()?;
+    let address = setting("LISTEN", "127.0.0.1:3000");
+    Ok(serve(&ash, routes, &address, Duration::from_secs(25)).await?)
+}
 
-    let shared = ash.clone();
-    let server = HttpServer::new(move || App::new().configure(|config| routes(&shared, config)));
+type Routes = fn(&Ash, &mut web::ServiceConfig);
+
+async fn serve(ash: &Ash, routes: Routes, address: &str, grace: Duration) -> io::Result<()> {
+    let (shared, stopping) = (ash.clone(), ash.clone());
+    // Workers drop their tasks when they stop, so `shutdown` comes first. It goes on serving.
     let stop = async move {
-        let _ = actix_web::rt::signal::ctrl_c().await;
-        ash.shutdown().await;
+        stop_signal().await;
+        stopping.shutdown().await;
     };
-    Ok(server.shutdown_signal(stop).bind(setting("LISTEN", "127.0.0.1:3000"))?.run().await?)
+    let server = HttpServer::new(move || App::new().configure(|config| routes(&shared, config)));
+    let mut run = server.shutdown_signal(stop).bind(address)?.run();
+    let deadline = async {
+        stop_signal().await;
+        tokio::time::sleep(grace).await;
+    };
+    // Dropping the server would cancel its calls before they are counted, so this borrows it.
+    let result = tokio::select! { result = &mut run => result, () = deadline => Ok(()) };
+    tracing::info!(calls_left = ash.calls_in_flight(), "stopped");
+    result
+}
+
+/// Ends at `SIGTERM`, which a deploy sends, or at Ctrl-C.
+async fn stop_signal() {
+    #[cfg(unix)]
+    if let Ok(mut terminate) = signal::unix::signal(signal::unix::SignalKind::terminate()) {
+        return tokio::select! { _ = terminate.recv() => (), _ = signal::ctrl_c() => () };
+    }
+    let _ = signal::ctrl_c().await;
 }
 
 #[actix_web::test]

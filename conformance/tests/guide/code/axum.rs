@@ -3,7 +3,8 @@ use axum::extract::{FromRequestParts, Request};
 use axum::http::{StatusCode, request::Parts};
 use axum::{Router, middleware::map_request, routing::post};
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::{env, net::SocketAddr, time::Duration};
+use std::{env, io, net::SocketAddr, time::Duration};
+use tokio::signal;
 
 fn rules(store: impl Store) -> Builder<Ash> {
     let account = |request: &Parts| Some(request.extensions.get::<Account>()?.0.clone());
@@ -22,6 +23,7 @@ fn app(ash: &Ash) -> Router {
         .route_layer(ash.layer())
         .merge(ash.context_route())
         .route_layer(map_request(sign_in))
+        .layer(ash.answers_layer())
 }
 
 async fn order(Account(name): Account, body: String) -> String {
@@ -56,14 +58,34 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         rules = rules.dangerously_report_only();
     }
     let ash = rules.build()?;
+    let address = setting("LISTEN", "127.0.0.1:3000");
+    Ok(serve(&ash, app(&ash), &address, Duration::from_secs(25)).await?)
+}
 
-    let listener = tokio::net::TcpListener::bind(setting("LISTEN", "127.0.0.1:3000")).await?;
-    let service = app(&ash).into_make_service_with_connect_info::<SocketAddr>();
-    let stop = async move {
-        let _ = tokio::signal::ctrl_c().await;
+async fn serve(ash: &Ash, app: Router, address: &str, grace: Duration) -> io::Result<()> {
+    let listener = tokio::net::TcpListener::bind(address).await?;
+    let service = app.into_make_service_with_connect_info::<SocketAddr>();
+    let run = async {
+        axum::serve(listener, service).with_graceful_shutdown(stop_signal()).await?;
         ash.shutdown().await;
+        Ok(())
     };
-    Ok(axum::serve(listener, service).with_graceful_shutdown(stop).await?)
+    let deadline = async {
+        stop_signal().await;
+        tokio::time::sleep(grace).await;
+    };
+    let result = tokio::select! { result = run => result, () = deadline => Ok(()) };
+    tracing::info!(calls_left = ash.calls_in_flight(), "stopped");
+    result
+}
+
+/// Ends at `SIGTERM`, which a deploy sends, or at Ctrl-C.
+async fn stop_signal() {
+    #[cfg(unix)]
+    if let Ok(mut terminate) = signal::unix::signal(signal::unix::SignalKind::terminate()) {
+        return tokio::select! { _ = terminate.recv() => (), _ = signal::ctrl_c() => () };
+    }
+    let _ = signal::ctrl_c().await;
 }
 
 #[tokio::test]

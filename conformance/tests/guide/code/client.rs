@@ -2,7 +2,7 @@ async fn place_order(client: &ash_client::Client, api: &str) -> Result<String, a
     let request = client.http().post(format!("{api}/api/orders")).bearer_auth("demo");
     match client.send(request.json(&serde_json::json!({ "amount": 5 }))).await {
         Ok(response) => Ok(response.text().await?),
-        Err(error) if error.may_have_run() => Ok("Look the order up before you try again.".into()),
+        Err(error) if error.may_have_run() => Ok("The order may have been placed.".into()),
         Err(error) => Err(error),
     }
 }
