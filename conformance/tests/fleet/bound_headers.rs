@@ -2,16 +2,22 @@
 
 use std::time::Duration;
 
-use ash_conformance::harness::{Call, Pages, ReferenceServer, repository};
+use ash_conformance::harness::{Call, Pages, ReferenceServer};
 use tokio::runtime::Runtime;
 
 use crate::rig::{
-    Clients, Ending, Fleet, Gateway, Instance, Language, Ledger, Reply, Store, Write,
+    Clients, Ending, Fleet, Gateway, Instance, Language, Ledger, Reply, Store, Write, built,
 };
 
 const FLAGS: &[&str] = &["--books", "--answers", "--bind-header", "x-tenant"];
 
-pub fn tenants_stay_apart(store: &Store) {
+on_each_store!(tenants_stay_apart, "needs Node.js, and the store's server");
+on_each_store!(
+    releases_refuse_what_they_cannot_check,
+    "needs .ci/released, and the store's server"
+);
+
+fn tenants_stay_apart(store: &Store) {
     let fleet = Fleet::start(&store.url(), FLAGS);
     let gateway = Gateway::reliable(fleet.apis());
     let (mut maker, runtime) = (Clients::new(Duration::from_secs(60)), Runtime::new().unwrap());
@@ -51,7 +57,7 @@ pub fn tenants_stay_apart(store: &Store) {
 }
 
 /// A release knows nothing of bound headers. It must not take such a record for one without them.
-pub fn releases_refuse_what_they_cannot_check(store: &Store) {
+fn releases_refuse_what_they_cannot_check(store: &Store) {
     let url = store.url();
     let instance = Instance::start("axum", &url, FLAGS);
     let today = instance.server.api;
@@ -62,8 +68,7 @@ pub fn releases_refuse_what_they_cannot_check(store: &Store) {
     let releases =
         [("released-server", &[][..], 450), ("released-server-38a460e", &["--books"], 500)];
     for (release, flags, status_of_page) in releases {
-        let program = repository().join("target/debug/examples").join(release);
-        assert!(program.exists(), "run .ci/released to build {}", program.display());
+        let program = built(release, ".ci/released");
         let args = [&["--store", &url], flags].concat();
         let released = ReferenceServer::start(program.to_str().unwrap(), &args, &[]);
         // It shares the store, and serves what is not bound.

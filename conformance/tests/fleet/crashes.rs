@@ -81,7 +81,9 @@ impl Incidents {
     }
 }
 
-pub fn every_doubt_has_a_cause(store: &mut Store) {
+on_each_store!(every_doubt_has_a_cause, "needs Node.js, and the store's server");
+
+fn every_doubt_has_a_cause(store: &mut Store) {
     let mut fleet = Fleet::start(&store.url(), FLAGS);
     let gateway = Gateway::lossy(fleet.apis());
     let clients = Clients::new(SETTLE_WITHIN).one_of_each_kind(gateway.api);

@@ -1,21 +1,24 @@
 // Calls through the JavaScript module for the Rust tests in this folder.
-// Each line of the input is an order, and each line of the output is `[id, ending]`, both in JSON.
+// Its argument is the path of another release's module, if today's is not the one to use.
 
 /** @import { AshFetch, FetchOptions } from "../../../crates/ash-client/web/ash.js" */
-import { createInterface } from "node:readline";
-import { createFetch, mayHaveRun } from "../../../crates/ash-client/web/ash.js";
+import { takeOrders } from "./orders.js";
+
+/** @type {typeof import("../../../crates/ash-client/web/ash.js")} */
+const { createFetch, mayHaveRun } = await import(process.argv[2] ?? "../../../crates/ash-client/web/ash.js");
 
 /**
+ * `Order` in rig/driver.rs.
  * @typedef {object} Order
- * @property {number} id
  * @property {number} client Orders with the same number share their books.
  * @property {FetchOptions} options
  * @property {string} url
- * @property {RequestInit} init
+ * @property {Record<string, string>} headers
+ * @property {string} body
  */
 
 /**
- * `Ending` in rig/calls.rs.
+ * `Ending` in rig/driver.rs.
  * @typedef {{ kind: "answered", status: number, run: string, body: string, isReplayed: boolean }
  *   | { kind: "failed", status?: number, detail: string, mayHaveRun: boolean }
  * } Ending
@@ -28,10 +31,10 @@ const clients = [];
  * @param {Order} order
  * @returns {Promise<Ending>}
  */
-async function call({ client, options, url, init }) {
+async function call({ client, options, url, ...init }) {
   clients[client] ??= createFetch(options);
   try {
-    const response = await clients[client](url, init);
+    const response = await clients[client](url, { method: "POST", ...init });
     const { status, headers, replayed = false } = response;
     const [run, body] = [headers.get("x-run"), await response.text()];
     if (run) return { kind: "answered", status, run, body, isReplayed: replayed };
@@ -42,8 +45,4 @@ async function call({ client, options, url, init }) {
   }
 }
 
-createInterface(process.stdin).on("line", async (line) => {
-  const order = /** @type {Order} */ (JSON.parse(line));
-  console.log(JSON.stringify([order.id, await call(order)]));
-});
-console.log("ready");
+takeOrders(call);

@@ -30,7 +30,9 @@ fn send_writes(store: &Store, flags: &[&str], writes_each: usize) -> (Ledger, Ga
     (ledger, gateway)
 }
 
-pub fn every_call_is_settled(store: &Store) {
+on_each_store!(every_call_is_settled, "needs Node.js, and the store's server");
+
+fn every_call_is_settled(store: &Store) {
     let writes_each = if is_full_size() { 1500 } else { 375 };
     let (ledger, gateway) = send_writes(store, &["--books", "--answers"], writes_each);
     ledger.assert_no_doubt();

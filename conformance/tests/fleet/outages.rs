@@ -15,28 +15,41 @@ const MARGIN: Duration = Duration::from_millis(200);
 const TOO_YOUNG_A_BOOK: Duration = Duration::from_secs(4);
 const BOOK_AGE: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Down {
     StoreAlone,
     StoreAndServer,
 }
 
-/// Runs a scenario with the flags of a server that keeps answers, and of one that does not.
-fn with_and_without_answers(scenario: impl Fn(&[&str]) + Sync) {
+/// Runs a scenario with the flags of a server that keeps answers, and of one that does not. Prints
+/// its row of the table in `docs/performance.md`.
+fn with_and_without_answers(name: &str, scenario: impl Fn(&[&str]) -> Figures + Sync) {
     let all_flags: [&[&str]; 2] = [&["--books", "--answers"], &["--books"]];
+    let scenario = &scenario;
+    let [with, without] = match is_full_size() {
+        true => all_flags.map(scenario),
+        false => std::thread::scope(|scope| {
+            let threads = all_flags.map(|flags| scope.spawn(move || scenario(flags)));
+            threads.map(|thread| thread.join().unwrap())
+        }),
+    };
+    let last_sent = with.last_sent_after_outage.max(without.last_sent_after_outage);
+    let when = match last_sent {
+        Duration::ZERO => "During it".into(),
+        _ => format!("{:.2} s after it", last_sent.as_secs_f64()),
+    };
+    let most = with.most_for_one_client.max(without.most_for_one_client);
+    println!("| {name} | {} | {} | {when} |", with.in_doubt, without.in_doubt);
+    println!("The most calls in doubt for one client: {most}");
+
     if is_full_size() {
-        return all_flags.into_iter().for_each(scenario);
+        assert!(last_sent <= MARGIN, "{with:?} and {without:?}");
+        assert!(with.down == Down::StoreAndServer || most <= 1, "{with:?} and {without:?}");
     }
-    std::thread::scope(|scope| {
-        for flags in all_flags {
-            let scenario = &scenario;
-            scope.spawn(move || scenario(flags));
-        }
-    });
 }
 
 /// `outage` takes the store down, and returns when it is up again.
-fn write_through(name: &str, mut fleet: Fleet, down: Down, outage: impl FnOnce(&mut Fleet)) {
+fn write_through(mut fleet: Fleet, down: Down, outage: impl FnOnce(&mut Fleet)) -> Figures {
     let (mut maker, apis) = (Clients::new(Duration::from_secs(15)), fleet.apis());
     // Calls that never wait for each other would pile up without end on a busy machine. Five at
     // once outlast these outages, so at full size no second is skipped.
@@ -44,7 +57,7 @@ fn write_through(name: &str, mut fleet: Fleet, down: Down, outage: impl FnOnce(&
     let clients: Vec<_> = (0..2 * clients_each)
         .map(|number| maker.make(language_of(number), apis[number / 2 % apis.len()], true))
         .collect();
-    let traffic = Traffic::once_a_second(&clients, most_at_once);
+    let traffic = Traffic::every(Duration::from_secs(1), &clients, most_at_once);
     traffic.wait_for_each(&clients, 1, Record::is_answered);
     std::thread::sleep(BOOK_AGE);
 
@@ -61,16 +74,14 @@ fn write_through(name: &str, mut fleet: Fleet, down: Down, outage: impl FnOnce(&
     drop((maker, clients));
     let ledger = Ledger::audit(records, fleet.finish());
 
-    println!("{name}: down for {:.2?}, serving {:.2?} later", up_at - start, served_at - up_at);
-    println!("  {ledger}");
-    let figures = Language::ALL.map(|language| Figures::of(&ledger, language, up_at));
-    figures.iter().for_each(|figures| println!("  {figures:.2?}"));
-
-    assert_bounds_at_any_speed(&ledger, &(start..up_at), served_at, down);
-    for figures in figures.iter().filter(|_| is_full_size()) {
-        assert!(figures.last_sent_after_outage <= MARGIN, "{figures:?}");
-        assert!(down == Down::StoreAndServer || figures.most_for_one_client <= 1, "{figures:?}");
+    println!("down for {:.2?}, serving {:.2?} later: {ledger}", up_at - start, served_at - up_at);
+    for language in Language::ALL {
+        let doubts = || ledger.doubts().filter(|doubt| language_of(doubt.client) == language);
+        let ran = doubts().filter(|doubt| ledger.runs_of(doubt) == 1).count();
+        println!("  {language:?}: {} in doubt, of which {ran} had run", doubts().count());
     }
+    assert_bounds_at_any_speed(&ledger, &(start..up_at), served_at, down);
+    Figures::of(&ledger, down, up_at)
 }
 
 fn language_of(client: usize) -> Language {
@@ -114,23 +125,22 @@ fn assert_bounds_at_any_speed(
     }
 }
 
-/// The calls that ended in doubt, for the clients in one language.
+/// The calls that ended in doubt.
 #[derive(Debug)]
-#[expect(dead_code, reason = "some are only printed")]
 struct Figures {
-    language: Language,
+    down: Down,
     in_doubt: usize,
     most_for_one_client: usize,
     last_sent_after_outage: Duration,
 }
 
 impl Figures {
-    fn of(ledger: &Ledger, language: Language, up_at: Instant) -> Self {
-        let doubts = || ledger.doubts().filter(|doubt| language_of(doubt.client) == language);
+    fn of(ledger: &Ledger, down: Down, up_at: Instant) -> Self {
+        let doubts = || ledger.doubts();
         let of_its_client = |one: &Record| doubts().filter(|it| it.client == one.client).count();
         let sent_after = |doubt: &Record| doubt.span.start.saturating_duration_since(up_at);
         Self {
-            language,
+            down,
             in_doubt: doubts().count(),
             most_for_one_client: doubts().map(of_its_client).max().unwrap_or(0),
             last_sent_after_outage: doubts().map(sent_after).max().unwrap_or_default(),
@@ -141,44 +151,44 @@ impl Figures {
 #[test]
 #[ignore = "needs Node.js"]
 fn the_server_of_a_memory_store_restarts() {
-    with_and_without_answers(|flags| {
+    with_and_without_answers("A server with the memory store restarts", |flags| {
         let fleet = Fleet { instances: vec![Instance::start("axum", "memory", flags)] };
         let restart = |fleet: &mut Fleet| fleet.instances[0].restart("KILL");
-        write_through(&format!("memory {flags:?}"), fleet, Down::StoreAndServer, restart);
+        write_through(fleet, Down::StoreAndServer, restart)
     });
 }
 
-fn redis_is_down_for(downtime: Duration) {
-    with_and_without_answers(|flags| {
+fn redis_is_down_for(name: &str, downtime: Duration) {
+    with_and_without_answers(name, |flags| {
         let mut redis = Redis::start("");
         let fleet = Fleet::start(&redis.url(), flags);
-        write_through(&format!("Redis {flags:?}"), fleet, Down::StoreAlone, |_| {
+        write_through(fleet, Down::StoreAlone, |_| {
             redis.process.stop("KILL");
             std::thread::sleep(downtime);
             redis.restart();
-        });
+        })
     });
 }
 
 #[test]
 #[ignore = "needs Node.js and redis-server"]
 fn redis_restarts() {
-    redis_is_down_for(Duration::ZERO);
+    redis_is_down_for("Redis restarts", Duration::ZERO);
 }
 
 #[test]
 #[ignore = "needs Node.js and redis-server"]
 fn redis_is_down_for_three_seconds() {
-    redis_is_down_for(Duration::from_secs(3));
+    redis_is_down_for("Redis is down for 3 s", Duration::from_secs(3));
 }
 
 #[test]
 #[ignore = "needs Node.js and PostgreSQL"]
 fn postgres_restarts() {
-    with_and_without_answers(|flags| {
+    with_and_without_answers("PostgreSQL restarts", |flags| {
         let mut postgres = Postgres::start();
         let fleet = Fleet::start(&postgres.url(), flags);
         let restart = |_: &mut Fleet| postgres.crash_and_restart();
-        write_through(&format!("PostgreSQL {flags:?}"), fleet, Down::StoreAlone, restart);
+        write_through(fleet, Down::StoreAlone, restart)
     });
 }

@@ -1,6 +1,5 @@
 //! Instances that are told to stop while they have work left.
 
-use std::io::Write as _;
 use std::time::Duration;
 
 use ash_client::{CallOptions, Delivery};
@@ -11,26 +10,16 @@ use tokio::runtime::Runtime;
 
 use crate::rig::{
     Clients, Fleet, Gateway, Instance, Ledger, Record, Store, Traffic, Write, rust_client,
+    start_handler,
 };
 
 const SLOW_WRITE: &str = "/api/work?bytes=3&ms=2500";
 
 /// Returns once the handler has been started, with no connection left open.
 fn start_and_hang_up(api: Api, signed: &Call) {
-    let mut copies = [api.connect(), api.connect()];
-    copies.iter_mut().for_each(|copy| copy.0.write_all(&signed.to_bytes()).unwrap());
-    // The copy that loses is refused at once, which shows that the other has spent the context.
-    let has_reply = |Connection(socket): &Connection| {
-        socket.set_nonblocking(true).unwrap();
-        let has_reply = socket.peek(&mut [0]).is_ok();
-        socket.set_nonblocking(false).unwrap();
-        has_reply
-    };
-    wait_until("one copy is refused", || copies.iter().any(has_reply));
-    // actix-web takes an orderly close for a client that still listens, so reset the connections.
-    for Connection(socket) in copies {
-        TcpSocket::from_std_stream(socket).set_zero_linger().unwrap();
-    }
+    let Connection(socket) = start_handler(api, signed);
+    // actix-web takes an orderly close for a client that still listens, so reset the connection.
+    TcpSocket::from_std_stream(socket).set_zero_linger().unwrap();
 }
 
 fn another_instance_gives_the_answer(store: &Store, framework: &str, signal: &str) {
@@ -47,7 +36,7 @@ fn another_instance_gives_the_answer(store: &Store, framework: &str, signal: &st
     assert_eq!(leaving.finish(), [Write(3)]);
 
     // With no time to settle, the answer must be in the store already.
-    let client = rust_client(Duration::ZERO);
+    let client = rust_client().settle_within(Duration::ZERO);
     let options = CallOptions::new().context(serde_json::from_value(issued).unwrap());
     Runtime::new().unwrap().block_on(async move {
         let request = client.http().post(staying.server.api.url(SLOW_WRITE));

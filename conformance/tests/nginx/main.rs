@@ -3,6 +3,7 @@
 //! Where the page says why a line is there, a test also runs without the line, to see the fault.
 
 mod caching;
+mod config;
 mod forwarding;
 mod gateways;
 mod resending;

@@ -5,18 +5,40 @@ use std::fmt;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use serde::Deserialize;
 use serde_json::Value;
 
+use super::Ending;
+
 /// A call of `/api/work`. Its number is the length of its answer's padding, so no two writes have
-/// the same answer.
+/// the same answer. In the wallet's tests it is a transfer, and its number is in the key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Write(pub usize);
 
 impl Write {
+    /// The numbers from here on are for slow writes. Their answers are still small enough to keep.
+    const FIRST_SLOW: usize = 40_000;
+
+    /// A write whose handler takes 20 seconds.
+    pub fn slow(number: usize) -> Self {
+        Self(Self::FIRST_SLOW + number)
+    }
+
+    pub fn is_slow(self) -> bool {
+        self.0 >= Self::FIRST_SLOW
+    }
+
+    /// Its idempotency key, as a transfer.
+    pub fn key(self) -> String {
+        format!("transfer-{}", self.0)
+    }
+
     pub fn target(self) -> String {
-        // Some handlers are slow enough for a second copy or a crash to find them running.
-        let millis = if self.0.is_multiple_of(3) { 40 } else { 0 };
+        let millis = match self.0 % 3 {
+            _ if self.is_slow() => 20_000,
+            // Some handlers take long enough for a second copy or a crash to find them running.
+            0 => 40,
+            _ => 0,
+        };
         format!("/api/work?bytes={}&ms={millis}&status={}", self.0, self.status())
     }
 
@@ -25,10 +47,10 @@ impl Write {
         [201, 201, 200, 409, 429, 500, 503][self.0 % 7]
     }
 
-    /// The write whose query is in a target, a request for a context or a `work` line.
+    /// The write whose query or key is in this text.
     pub fn named_in(text: &str) -> Option<Self> {
-        let (_, rest) = text.split_once("bytes=")?;
-        rest.split('&').next()?.parse().ok().map(Self)
+        let (_, rest) = text.split_once("bytes=").or_else(|| text.split_once("transfer-"))?;
+        rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok().map(Self)
     }
 
     fn is_answered_by(self, status: u16, run: &str, body: &str) -> bool {
@@ -37,16 +59,6 @@ impl Write {
             && json["run"].as_u64().is_some_and(|number| run.parse() == Ok(number))
             && json["pad"].as_str().is_some_and(|pad| pad.len() == self.0)
     }
-}
-
-/// What a client told its caller. `driver.js` sends it as JSON.
-#[derive(Debug, Deserialize)]
-#[serde(tag = "kind", rename_all = "camelCase", rename_all_fields = "camelCase")]
-pub enum Ending {
-    /// The handler's response. `run` is its header `x-run`.
-    Answered { status: u16, run: String, body: String, is_replayed: bool },
-    /// Any other response, or an error, which has no status.
-    Failed { status: Option<u16>, detail: String, may_have_run: bool },
 }
 
 /// One call.

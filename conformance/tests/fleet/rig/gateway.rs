@@ -3,15 +3,14 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::{self, Read, Write as _};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use ash_conformance::harness::Api;
 
-use super::{Fault, Write};
+use super::{Fault, Listener, Write};
 
 const SEED: u64 = 1;
 const BAD_GATEWAY: &[u8] = b"HTTP/1.1 502 Bad Gateway\r\ncontent-length: 0\r\n\r\n";
@@ -62,6 +61,7 @@ impl Reply {
         match response["HTTP/1.1 ".len()..][..3].parse().unwrap() {
             _ if response.contains("\r\nx-run: ") => Self::Handled,
             200 => Self::Issued,
+            201 => Self::Handled,
             452 if response.contains(r#""answer":"#) => Self::KeptAnswer,
             452 if response.contains(r#""pending":true"#) => Self::Pending,
             status => Self::Refused(status),
@@ -72,6 +72,7 @@ impl Reply {
 pub struct Gateway {
     pub api: Api,
     shared: Arc<Shared>,
+    _listener: Listener,
 }
 
 struct Shared {
@@ -79,9 +80,8 @@ struct Shared {
     is_lossy: bool,
     /// What to replace in each signed request, and by what.
     rewrite: Mutex<Option<(&'static str, &'static str)>>,
-    arrivals: Mutex<HashMap<Write, usize>>,
-    passages: Mutex<HashMap<Write, Vec<Passage>>>,
-    is_closed: AtomicBool,
+    arrivals: Mutex<HashMap<Option<Write>, usize>>,
+    passages: Mutex<HashMap<Option<Write>, Vec<Passage>>>,
 }
 
 impl Gateway {
@@ -95,24 +95,16 @@ impl Gateway {
     }
 
     fn start(instances: Vec<Api>, is_lossy: bool) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let shared = Arc::new(Shared {
             instances,
             is_lossy,
             rewrite: Mutex::default(),
             arrivals: Mutex::default(),
             passages: Mutex::default(),
-            is_closed: AtomicBool::new(false),
         });
-        let gateway = Self { api: Api(listener.local_addr().unwrap()), shared: shared.clone() };
-        std::thread::spawn(move || {
-            let is_open = |_: &TcpStream| !shared.is_closed.load(SeqCst);
-            for client in listener.incoming().flatten().take_while(is_open) {
-                let shared = Arc::clone(&shared);
-                std::thread::spawn(move || shared.serve(client));
-            }
-        });
-        gateway
+        let serving = Arc::clone(&shared);
+        let listener = Listener::start(move |client| serving.serve(client));
+        Self { api: Api(listener.address), shared, _listener: listener }
     }
 
     /// From now on, replaces this text in every signed request.
@@ -122,21 +114,12 @@ impl Gateway {
 
     /// The passages of a write's requests. Each is noted before its client hears of it.
     pub fn passages(&self, write: Write) -> Vec<Passage> {
-        self.shared.passages.lock().unwrap().get(&write).cloned().unwrap_or_default()
-    }
-}
-
-impl Drop for Gateway {
-    fn drop(&mut self) {
-        self.shared.is_closed.store(true, SeqCst);
-        // This wakes the thread that accepts, which then ends.
-        let _ = TcpStream::connect(self.api.0);
+        self.shared.passages.lock().unwrap().get(&Some(write)).cloned().unwrap_or_default()
     }
 }
 
 impl Shared {
     fn serve(&self, mut client: TcpStream) -> io::Result<()> {
-        client.set_nodelay(true)?;
         loop {
             let (fault, response) = self.forward(read_message(&mut client)?);
             let response = response.as_ref().map_or(BAD_GATEWAY, String::as_bytes);
@@ -154,7 +137,8 @@ impl Shared {
 
     /// Chooses a request's fault, and gives the response if an instance gave one.
     fn forward(&self, mut request: String) -> (Option<Fault>, Option<String>) {
-        let write = Write::named_in(&request).expect("a request for a write");
+        // A transfer's request for a context names no write, since the key is in the signed body.
+        let write = Write::named_in(&request);
         if let Some((from, to)) = self.rewrite.lock().unwrap().filter(|_| is_signed(&request)) {
             request = request.replace(from, to);
         }
@@ -185,7 +169,7 @@ impl Shared {
     }
 
     /// Random numbers for a write's next request. They do not depend on how calls interleave.
-    fn draw(&self, write: Write) -> [usize; 3] {
+    fn draw(&self, write: Option<Write>) -> [usize; 3] {
         let mut arrivals = self.arrivals.lock().unwrap();
         let arrival = *arrivals.entry(write).and_modify(|count| *count += 1).or_default();
         let hasher = BuildHasherDefault::<DefaultHasher>::new();

@@ -11,7 +11,6 @@ use tokio::time::MissedTickBehavior;
 use super::{Client, Record, Write};
 
 const CALLERS: usize = 48;
-const SECOND: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(90);
 
 pub struct Traffic {
@@ -64,16 +63,16 @@ impl Traffic {
         traffic
     }
 
-    /// Each client starts a call every second, unless it has `most_at_once` under way. The clients
-    /// are spread evenly over the second.
-    pub fn once_a_second(clients: &[Client], most_at_once: usize) -> Self {
+    /// Each client starts a call in every period, unless it has `most_at_once` under way. The
+    /// clients are spread evenly over the period.
+    pub fn every(period: Duration, clients: &[Client], most_at_once: usize) -> Self {
         let mut traffic = Self::new();
         for (place, client) in clients.iter().cloned().enumerate() {
             let shared = Arc::clone(&traffic.shared);
-            let delay = SECOND.mul_f64(place as f64 / clients.len() as f64);
+            let delay = period.mul_f64(place as f64 / clients.len() as f64);
             let caller = async move {
                 let mut ticks =
-                    tokio::time::interval_at(tokio::time::Instant::now() + delay, SECOND);
+                    tokio::time::interval_at(tokio::time::Instant::now() + delay, period);
                 ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
                 let mut calls = JoinSet::new();
                 loop {

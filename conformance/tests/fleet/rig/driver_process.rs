@@ -1,4 +1,4 @@
-//! A process of `driver.js`, which calls through the JavaScript module.
+//! A process that makes calls for a test: with the JavaScript module, or with a past release.
 
 use std::collections::HashMap;
 use std::io::{BufRead, Write};
@@ -7,25 +7,31 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 
 use ash_conformance::harness::{Process, repository};
-use serde_json::Value;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
-use super::Ending;
-
 /// The calls under way, by their ids. It is gone once the process has ended, so that they fail.
-type Waiting = Mutex<Option<HashMap<u64, oneshot::Sender<Ending>>>>;
+type Waiting = Mutex<Option<HashMap<u64, oneshot::Sender<Value>>>>;
 
-pub struct Node {
+pub struct DriverProcess {
     _process: Process,
     orders: mpsc::Sender<Value>,
     next_id: AtomicU64,
     waiting: Arc<Waiting>,
 }
 
-impl Node {
-    pub fn start() -> Self {
-        let driver = repository().join("conformance/tests/fleet/driver.js");
-        let (process, input, mut output) = Process::spawn_piped(Command::new("node").arg(driver));
+impl DriverProcess {
+    /// The command for a script in the folder of these tests.
+    pub fn node(script: &str) -> Command {
+        let mut command = Command::new("node");
+        command.arg(repository().join("conformance/tests/fleet").join(script));
+        command
+    }
+
+    pub fn start(command: &mut Command) -> Self {
+        let (process, input, mut output) = Process::spawn_piped(command);
         let mut greeting = String::new();
         output.read_line(&mut greeting).unwrap();
         assert_eq!(greeting, "ready\n", "the driver did not start");
@@ -44,13 +50,12 @@ impl Node {
         Self { _process: process, orders: feed(input), next_id: AtomicU64::new(0), waiting }
     }
 
-    pub async fn call(&self, mut order: Value) -> Ending {
+    pub async fn call<T: DeserializeOwned>(&self, order: impl Serialize) -> T {
         let (id, (caller, ending)) =
             (self.next_id.fetch_add(1, Ordering::Relaxed), oneshot::channel());
         self.waiting.lock().unwrap().as_mut().expect("the driver runs").insert(id, caller);
-        order["id"] = id.into();
-        self.orders.send(order).expect("the driver reads");
-        ending.await.expect("the driver answers")
+        self.orders.send(json!([id, order])).expect("the driver reads");
+        serde_json::from_value(ending.await.expect("the driver answers")).unwrap()
     }
 }
 
