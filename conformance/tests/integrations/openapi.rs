@@ -129,6 +129,7 @@ fn the_description_and_the_server_agree() {
             (refusal_of_a_second_copy(api), 452),
             (api.send(&echo().signed(&unknown)), 450),
             (api.send(&pages.sign(echo().header("x-demo-user", "kim"), 0)), 461),
+            (api.send(&pages.sign(echo(), 1).body("1")), 460),
             (api.send(&echo()), 483),
             (api.send(&Call::new("POST /ash/context").json("{}")), 485),
         ] {

@@ -7,6 +7,8 @@ use std::time::Duration;
 use ash_store::StoreError;
 use tokio::time::{Instant, timeout};
 
+use crate::response::report;
+
 /// The time left for waiting. What happens between two waits does not use it up.
 pub(crate) struct WaitLimit(Duration);
 
@@ -31,11 +33,19 @@ impl WaitLimit {
         output
     }
 
-    /// Waits for a store operation.
+    /// Waits for a store operation, and records it in the metrics.
     pub(crate) async fn run<T>(
         &mut self,
         operation: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        self.wait(operation).await.unwrap_or(Err(StoreError::TimedOut))
+        let left_before = self.0;
+        let result = self.wait(operation).await.unwrap_or(Err(StoreError::TimedOut));
+        if self.0 < left_before {
+            report::waited_for_store(left_before - self.0);
+        }
+        if matches!(result, Err(StoreError::Overloaded)) {
+            report::store_shed_operation();
+        }
+        result
     }
 }

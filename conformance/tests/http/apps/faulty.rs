@@ -17,9 +17,14 @@ pub enum Fault {
     None,
     SpendFails,
     SpendHangs,
+    SpendIsShed,
     CountFails,
+    /// The count takes effect, but its answer never comes.
+    CountIsLate,
+    InsertFails,
     KeepsNoBooks,
     InsertBookFails,
+    InsertBookIsShed,
     GetBookFails,
     /// Its books are gone, as after an eviction.
     BooksLost,
@@ -64,7 +69,12 @@ impl Faulty {
         if self.has(fault) { Err(StoreError::backend("db7.internal is down")) } else { Ok(()) }
     }
 
+    fn shed_on(&self, fault: Fault) -> Result<(), StoreError> {
+        if self.has(fault) { Err(StoreError::Overloaded) } else { Ok(()) }
+    }
+
     async fn before_spending(&self) -> Result<(), StoreError> {
+        self.shed_on(Fault::SpendIsShed)?;
         self.hang_on(Fault::SpendHangs).await;
         self.fail_on(Fault::SpendFails)
     }
@@ -73,6 +83,7 @@ impl Faulty {
 #[async_trait]
 impl Store for Faulty {
     async fn insert(&self, record: Record) -> Result<(), StoreError> {
+        self.fail_on(Fault::InsertFails)?;
         self.inner.insert(record).await
     }
 
@@ -101,7 +112,9 @@ impl Store for Faulty {
         now: UnixMillis,
     ) -> Result<Count, StoreError> {
         self.fail_on(Fault::CountFails)?;
-        self.inner.count(key, window, now).await
+        let count = self.inner.count(key, window, now).await;
+        self.hang_on(Fault::CountIsLate).await;
+        count
     }
 
     async fn clean_up(&self, now: UnixMillis) -> Result<u64, StoreError> {
@@ -114,6 +127,7 @@ impl Store for Faulty {
 
     async fn insert_book(&self, book: Book) -> Result<(), StoreError> {
         self.fail_on(Fault::InsertBookFails)?;
+        self.shed_on(Fault::InsertBookIsShed)?;
         self.inner.insert_book(book).await
     }
 

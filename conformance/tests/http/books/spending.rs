@@ -20,7 +20,8 @@ on_both_adapters!(
     a_page_cannot_start_a_chain,
     a_known_book_costs_only_the_spend,
     a_lost_book_or_a_failing_store_leaves_the_call_in_doubt,
-    a_new_memory_store_calls_only_later_pages_unused,
+    a_page_of_an_unknown_book_is_never_called_unused,
+    a_hook_that_answers_450_does_not_call_the_page_unused,
 );
 
 fn pages_are_spent_in_any_order_and_each_once<F: Framework>() {
@@ -146,21 +147,24 @@ fn a_lost_book_or_a_failing_store_leaves_the_call_in_doubt<F: Framework>() {
     assert_eq!(app.hits(), 1);
 }
 
-fn a_new_memory_store_calls_only_later_pages_unused<F: Framework>() {
+fn a_page_of_an_unknown_book_is_never_called_unused<F: Framework>() {
     let pages = Pages::fetch(*with_books::<F>(|builder| builder));
     let before_restart = pages.sign(counted(), 0);
-    let (app, without_books) = (with_books::<F>(|builder| builder), App::<F>::start());
-    assert_in_doubt(app.send(&before_restart).refused(450, "unknown"));
-
+    let app = with_books::<F>(|builder| builder);
     let after_restart = counted().signed_at(&pages.context(&counted(), 1), app.travel(2));
-    let refusal = app.send(&after_restart).refused(450, "unknown").json();
-    assert_eq!(refusal["unused"].as_str(), after_restart.get("x-ash-context-id"));
-    let by_a_fast_clock = counted().signed_at(&pages.context(&counted(), 2), app.travel(20));
-    app.travel(2);
-    assert_in_doubt(app.send(&by_a_fast_clock).refused(450, "unknown"));
-    let no_page = counted().signed_at(&pages.context(&counted(), 1024), app.travel(2));
-    assert_in_doubt(app.send(&no_page).refused(450, "unknown"));
-    assert_in_doubt(without_books.send(&after_restart).refused(450, "unknown"));
-    app.travel(63);
-    assert_in_doubt(app.send(&after_restart).refused(450, "unknown"));
+    for signed in [before_restart, after_restart] {
+        let refusal = app.send(&signed).refused(450, "unknown");
+        assert!(refusal.json()["storeAgeMs"].is_array());
+        assert_in_doubt(refusal);
+    }
+}
+
+fn a_hook_that_answers_450_does_not_call_the_page_unused<F: Framework>() {
+    let app = with_books::<F>(|builder| {
+        builder.on_issue(|_, draft| match draft.binding().path() {
+            "/app/counted" => Err(Refusal::new(ErrorCode::ContextNotFound, "no such cart")),
+            _ => Ok(draft),
+        })
+    });
+    assert_in_doubt(app.send(&Pages::fetch(*app).sign(counted(), 0)).refused(450, "cart"));
 }

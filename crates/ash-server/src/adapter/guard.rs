@@ -206,7 +206,7 @@ impl<A: Adapter> Guard<'_, A> {
         // the whole. And where answers are kept, clients send copies and rely on their refusal.
         let enforced =
             !report_only || body.is_broken() || (rules.keeps_answer && refusal.may_be_of_a_copy());
-        report::refused(&refusal, hooked.logged(), enforced);
+        state.report_refusal(&refusal, hooked.logged(), enforced);
         if enforced {
             return Err(server.refuse(request, refusal));
         }

@@ -72,7 +72,7 @@ impl<A: Adapter> Server<A> {
         let issued = issue::issue_context(state, draft, &mut state.store_wait()).await;
         let asked =
             LoggedRequest { method: binding.method(), path: binding.path(), context_id: None };
-        issued.inspect_err(|refusal| report::refused(refusal, asked, true))
+        issued.inspect_err(|refusal| state.report_refusal(refusal, asked, true))
     }
 
     /// Everything that applies to a request with this method and path. The path is as the
@@ -134,7 +134,7 @@ impl<A: Adapter> Server<A> {
         match issue::answer_context_request(&self.0.state, &self.hooked(request), body).await {
             Ok(reply) => A::respond(reply),
             Err(refusal) => {
-                report::refused(&refusal, self.hooked(request).logged(), true);
+                self.0.state.report_refusal(&refusal, self.hooked(request).logged(), true);
                 self.refuse(request, refusal)
             }
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use ash_core::book::{BookId, BookKey, PAGES};
-use ash_store::{Book, UnixMillis};
+use ash_store::{Book, StoreError, UnixMillis};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use crate::request::Incoming;
@@ -22,7 +22,7 @@ pub(super) struct IssuedBook {
     vary: BTreeSet<String>,
 }
 
-/// `None` if the store does not take the book. The client's context is good without it.
+/// `None` if the store does not take the book, and the client is better off with its context alone.
 pub(super) async fn issue_book(
     state: &State,
     request: &impl Incoming,
@@ -42,6 +42,9 @@ pub(super) async fn issue_book(
         prefix: public_prefix.to_owned(),
     })?;
     if let Err(cause) = wait.run(state.store.insert_book(book.clone())).await {
+        if !sends_context_alone(state, &cause) {
+            return Err(cause.into());
+        }
         report::book_not_issued(&cause);
         return Ok(None);
     }
@@ -51,6 +54,17 @@ pub(super) async fn issue_book(
         routes.answers.clear();
     }
     Ok(Some(IssuedBook { book, routes, vary }))
+}
+
+/// A client that gets a context alone asks for no book for a minute. It then needs a context for
+/// each call, which uses up its rate limit and triples its load on a store that is already slow.
+/// A refusal costs it only this call, so that is the better answer unless the trouble may last.
+fn sends_context_alone(state: &State, cause: &StoreError) -> bool {
+    match cause {
+        StoreError::Full => true,
+        StoreError::Backend(_) => state.settings.rate_limit_max == 0,
+        _ => false,
+    }
 }
 
 impl Serialize for IssuedBook {

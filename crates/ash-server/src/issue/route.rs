@@ -1,7 +1,5 @@
 //! The context route.
 
-use ash_core::BodyHash;
-use ash_store::UnixMillis;
 use serde::Serialize;
 
 use super::asked::Asked;
@@ -10,9 +8,10 @@ use super::context::issue_context;
 use super::issued::IssuedContext;
 use crate::body::{Buffered, Chunks, SMALL_BODY_BYTES};
 use crate::draft::Draft;
-use crate::request::{Incoming, address};
+use crate::request::Incoming;
 use crate::response::{Refusal, Reply};
 use crate::state::State;
+use crate::state::rate_limit::Allowance;
 use crate::wait::WaitLimit;
 
 /// Room for the longest binding with every character escaped. Such a body is small, and so needs
@@ -33,16 +32,33 @@ pub(crate) async fn answer_context_request(
     body: &mut Buffered<impl Chunks>,
 ) -> Result<Reply, Refusal> {
     let mut wait = state.store_wait();
-    check_rate(state, request, &mut wait).await?;
+    let allowance = Allowance::of(state, request)?;
+    if let Some(allowance) = &allowance {
+        allowance.charge(&mut wait).await?;
+    }
+    let reply = issue(state, request, body, &mut wait).await;
+    if let (Some(allowance), Err(refusal)) = (&allowance, &reply)
+        && refusal.is_store_failure()
+    {
+        allowance.refund();
+    }
+    reply
+}
 
+async fn issue(
+    state: &State,
+    request: &impl Incoming,
+    body: &mut Buffered<impl Chunks>,
+    wait: &mut WaitLimit,
+) -> Result<Reply, Refusal> {
     let json = state.body_reader(request, "", MAX_REQUEST_BYTES).read(body).await?;
     let (draft, book_prefix) = make_draft(state, request, &json)?;
     // Boxed to keep this future small, since frameworks copy it for each request.
-    let context = Box::pin(issue_context(state, draft, &mut wait)).await?;
+    let context = Box::pin(issue_context(state, draft, wait)).await?;
 
     // Only a client that is given a context is given a book.
     let book = match book_prefix {
-        Some(prefix) => Box::pin(issue_book(state, request, prefix, &mut wait)).await?,
+        Some(prefix) => Box::pin(issue_book(state, request, prefix, wait)).await?,
         None => None,
     };
     Ok(Reply::issued(&Issued { context, book }))
@@ -63,31 +79,4 @@ fn make_draft<'s>(
         draft.address = Some(state.settings.proxies.client(request)?);
     }
     Ok((request.on_issue(draft)?, book_prefix))
-}
-
-async fn check_rate(
-    state: &State,
-    request: &impl Incoming,
-    wait: &mut WaitLimit,
-) -> Result<(), Refusal> {
-    let (max, window) = (state.settings.rate_limit_max, state.settings.rate_limit_window);
-    if max == 0 {
-        return Ok(());
-    }
-    let (counted, bucket) = match request.rate_limit_key() {
-        // The hash fits any store, and no address is spelt like it.
-        Some(key) => ("caller", format!("key:{}", BodyHash::of(key)?)),
-        None => ("address", address::bucket(state.settings.proxies.client(request)?)),
-    };
-    let now = UnixMillis::from(state.now());
-    let count = wait.run(state.store.count(&bucket, window, now)).await?;
-    if count.hits > max {
-        return Err(Refusal::rate_limited(
-            format!(
-                "this {counted} has reached the server's rate limit of {max} contexts in {window:?}"
-            ),
-            count.resets_at.since(now),
-        ));
-    }
-    Ok(())
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ash_core::answer::SealedAnswer;
-use ash_core::{ContextId, Error, ErrorCode};
+use ash_core::{Binding, ContextId, Error, ErrorCode, Seen};
 use ash_store::{StoreAge, StoreError};
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 
@@ -17,7 +17,8 @@ const RETRY_WHEN_OVERLOADED: Duration = Duration::from_secs(1);
 
 /// A refused request or context. It serializes as `{"error", "message", "status"}`, with what
 /// a client needs to settle its call: [`"unused"`](Self::unused), `"answer"`, `"pending"` or
-/// `"storeAgeMs"`.
+/// `"storeAgeMs"`. A 460 or 461 also has [`"seen"`](ash_core::Seen), which tells the client which
+/// part of its request changed.
 ///
 /// It is also stored in the extensions of its response.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -26,7 +27,8 @@ pub struct Refusal {
     error: Error,
     retry_after: Option<Duration>,
     settlement: Option<Box<Settlement>>,
-    /// For the log only.
+    seen: Option<Box<Seen>>,
+    /// The store's failure. Its text is for the log only.
     #[source]
     pub(super) cause: Option<Arc<StoreError>>,
 }
@@ -40,8 +42,8 @@ pub(crate) enum Settlement {
     Answer(SealedAnswer),
     /// An earlier copy has spent the context, and no answer is kept so far.
     Pending,
-    /// The store does not have the context. `unused` is for clients that do not read `age`.
-    Lost { age: Option<StoreAge>, unused: Option<ContextId> },
+    /// The store does not have the context, and began this long ago.
+    Lost(StoreAge),
 }
 
 impl Refusal {
@@ -80,8 +82,7 @@ impl Refusal {
     pub fn unused(&self) -> Option<&ContextId> {
         match self.settlement.as_deref()? {
             Settlement::Unused(page) => Some(page),
-            Settlement::Lost { unused, .. } => unused.as_ref(),
-            Settlement::Answer(_) | Settlement::Pending => None,
+            Settlement::Answer(_) | Settlement::Pending | Settlement::Lost(_) => None,
         }
     }
 
@@ -105,6 +106,24 @@ impl Refusal {
         Self { settlement: settlement.into().map(Box::new), ..self }
     }
 
+    /// Adds what the server saw of the request, if this is a 460 or 461.
+    pub(crate) fn with_seen(self, seen: impl FnOnce() -> Option<Seen>) -> Self {
+        if !matches!(self.code(), ErrorCode::ProofInvalid | ErrorCode::BindingMismatch) {
+            return self;
+        }
+        Self { seen: seen().map(Box::new), ..self }
+    }
+
+    /// Like [`with_seen`](Self::with_seen), for a refusal that has nothing to do with the body.
+    pub(crate) fn with_seen_endpoint(self, endpoint: &Binding) -> Self {
+        self.with_seen(|| Some(Seen::new(endpoint, None)))
+    }
+
+    /// Whether the store failed the request: it broke, timed out, was overloaded or was full.
+    pub(crate) fn is_store_failure(&self) -> bool {
+        self.cause.is_some()
+    }
+
     /// Whether the request's context is spent, or the server could not find that out, because it
     /// failed or was busy. Clients answer each of these with another copy.
     pub(crate) fn may_be_of_a_copy(&self) -> bool {
@@ -121,12 +140,19 @@ impl Refusal {
     /// For a failure of the store, with what the client should do about it.
     pub(crate) fn store_failed(cause: StoreError, cure: &str) -> Self {
         // A 429 makes clients wait and keep their book. After a 500 they would ask for a new one.
-        let refusal = if matches!(cause, StoreError::Overloaded) {
-            let message = format!("the context store is overloaded; {cure}");
-            Self::rate_limited(message, RETRY_WHEN_OVERLOADED)
-        } else {
-            let message = format!("the context store failed or was too slow; {cure}");
-            Self::new(ErrorCode::Internal, message)
+        let refusal = match cause {
+            StoreError::Overloaded => Self::rate_limited(
+                format!("the context store is overloaded; {cure}"),
+                RETRY_WHEN_OVERLOADED,
+            ),
+            StoreError::Full => Self::rate_limited(
+                "the server holds too many contexts; try again later",
+                RETRY_WHEN_FULL,
+            ),
+            _ => Self::new(
+                ErrorCode::Internal,
+                format!("the context store failed or was too slow; {cure}"),
+            ),
         };
         Self { cause: Some(Arc::new(cause)), ..refusal }
     }
@@ -134,7 +160,7 @@ impl Refusal {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        Self { error, retry_after: None, settlement: None, cause: None }
+        Self { error, retry_after: None, settlement: None, seen: None, cause: None }
     }
 }
 
@@ -156,10 +182,6 @@ impl From<StoreError> for Refusal {
                 ChainBroken,
                 "the previous request was already continued, or no longer can be; start the chain again",
             ),
-            StoreError::Full => Self::rate_limited(
-                "the server holds too many contexts; try again later",
-                RETRY_WHEN_FULL,
-            ),
             cause => Self::store_failed(cause, "try again"),
         }
     }
@@ -168,17 +190,26 @@ impl From<StoreError> for Refusal {
 impl Serialize for Refusal {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let (age, answer, is_pending) = match self.settlement.as_deref() {
-            Some(Settlement::Lost { age, .. }) => (*age, None, false),
+            Some(Settlement::Lost(age)) => (Some(*age), None, false),
             Some(Settlement::Answer(answer)) => (None, Some(answer), false),
             Some(Settlement::Pending) => (None, None, true),
             Some(Settlement::Unused(_)) | None => (None, None, false),
         };
-        let extras = [self.unused().is_some(), age.is_some(), answer.is_some(), is_pending];
+        let extras = [
+            self.seen.is_some(),
+            self.unused().is_some(),
+            age.is_some(),
+            answer.is_some(),
+            is_pending,
+        ];
         let length = 3 + extras.into_iter().filter(|&is_there| is_there).count();
         let mut fields = serializer.serialize_struct("Refusal", length)?;
         fields.serialize_field("error", self.code().as_str())?;
         fields.serialize_field("message", self.message())?;
         fields.serialize_field("status", &self.code().status())?;
+        if let Some(seen) = &self.seen {
+            fields.serialize_field("seen", seen)?;
+        }
         if let Some(page) = self.unused() {
             fields.serialize_field("unused", page.as_str())?;
         }

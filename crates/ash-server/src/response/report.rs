@@ -1,9 +1,12 @@
 //! Log events and counters.
 
+use std::time::{Duration, SystemTime};
+
 use ash_core::{ContextId, ErrorCode};
 use ash_store::StoreError;
 
 use super::Refusal;
+use super::log_limit::{LogLimit, Logging};
 
 const MAX_LOGGED_PATH: usize = 256;
 
@@ -16,25 +19,66 @@ pub(crate) struct LoggedRequest<'r> {
     pub(crate) context_id: Option<&'r str>,
 }
 
+/// Logs and counts a refusal that belongs to no server, and so to no [`LogLimit`].
 pub(crate) fn refused(refusal: &Refusal, request: LoggedRequest<'_>, enforced: bool) {
+    log_refusal(refusal, request, enforced, 0);
+    count_refusal(refusal, enforced);
+}
+
+/// Counts a refusal, and logs it unless the log has had too many like it.
+pub(crate) fn refused_within(
+    limit: &LogLimit,
+    now: SystemTime,
+    refusal: &Refusal,
+    request: LoggedRequest<'_>,
+    enforced: bool,
+) {
+    if let Logging::Log { suppressed } = limit.check(refusal, now) {
+        log_refusal(refusal, request, enforced, suppressed);
+    }
+    count_refusal(refusal, enforced);
+}
+
+fn log_refusal(refusal: &Refusal, request: LoggedRequest<'_>, enforced: bool, suppressed: u64) {
     let (code, reason) = (refusal.code().as_str(), refusal.message());
     let LoggedRequest { method, path, context_id } = request;
     let path = path.get(..path.floor_char_boundary(MAX_LOGGED_PATH));
     let context_id = context_id.filter(|id| id.parse::<ContextId>().is_ok());
+    let suppressed = (suppressed > 0).then_some(suppressed);
     if refusal.code() == ErrorCode::Internal {
         let cause = refusal.cause.as_ref().map(tracing::field::display);
         tracing::error!(
-            target: "ash", code, method, path, enforced, context_id, reason, cause, "ASH refusal"
+            target: "ash", code, method, path, enforced, context_id, reason, cause, suppressed,
+            "ASH refusal"
         );
     } else {
-        tracing::warn!(target: "ash", code, method, path, enforced, context_id, reason, "ASH refusal");
+        tracing::warn!(
+            target: "ash", code, method, path, enforced, context_id, reason, suppressed,
+            "ASH refusal"
+        );
     }
+}
+
+#[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
+fn count_refusal(refusal: &Refusal, enforced: bool) {
     #[cfg(feature = "metrics")]
     {
-        let enforced = if enforced { "true" } else { "false" };
+        let (code, enforced) = (refusal.code().as_str(), if enforced { "true" } else { "false" });
         metrics::counter!("ash_refusals_total", "code" => code, "enforced" => enforced)
             .increment(1);
     }
+}
+
+/// A request had to wait this long for one store operation.
+#[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
+pub(crate) fn waited_for_store(time: Duration) {
+    #[cfg(feature = "metrics")]
+    metrics::histogram!("ash_store_wait_seconds").record(time);
+}
+
+pub(crate) fn store_shed_operation() {
+    #[cfg(feature = "metrics")]
+    metrics::counter!("ash_store_shed_total").increment(1);
 }
 
 pub(crate) fn verified() {

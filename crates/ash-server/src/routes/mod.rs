@@ -117,12 +117,14 @@ impl Routes {
 
     fn look_up(&self, route: Option<Binding>) -> Rules<'_> {
         let Some(route) = route else { return Rules::MALFORMED };
+        let takes_raw_bodies = self.raw_bodies.match_any(&route);
         Rules {
             is_protected: self.protected.0.is_empty() || self.protected.match_any(&route),
             policy: self.policy(&route),
             binds_user: self.user_bound.match_any(&route),
             binds_address: self.address_bound.match_any(&route),
-            takes_raw_bodies: self.raw_bodies.match_any(&route),
+            takes_raw_bodies,
+            takes_exact_json: !takes_raw_bodies,
             takes_pages: self.book_covers.match_any(&route) && !self.book_except.match_any(&route),
             keeps_answer: self.keeps_answer_on(&route),
             dodges_stricter_rules: false,

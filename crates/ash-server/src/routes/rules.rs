@@ -11,6 +11,9 @@ pub(crate) struct Rules<'table> {
     pub(crate) binds_user: bool,
     pub(crate) binds_address: bool,
     pub(crate) takes_raw_bodies: bool,
+    /// Whether a proof may cover a JSON body's exact bytes. Never where a client may have signed
+    /// those bytes as a raw body.
+    pub(crate) takes_exact_json: bool,
     pub(crate) takes_pages: bool,
     pub(crate) keeps_answer: bool,
     /// The path is spelt so that a router may send it to a route with stricter rules than these.
@@ -26,6 +29,7 @@ impl Rules<'_> {
         binds_user: false,
         binds_address: false,
         takes_raw_bodies: false,
+        takes_exact_json: false,
         takes_pages: false,
         keeps_answer: false,
         dodges_stricter_rules: true,
@@ -40,6 +44,7 @@ impl Rules<'_> {
             // There is no telling which handler it will reach.
             is_protected: true,
             takes_raw_bodies: self.takes_raw_bodies && routed.takes_raw_bodies,
+            takes_exact_json: self.takes_exact_json && routed.takes_exact_json,
             takes_pages: self.takes_pages && routed.takes_pages,
             dodges_stricter_rules: self.dodges_stricter_rules
                 || routed.dodges_stricter_rules

@@ -2,6 +2,7 @@
 
 pub(crate) mod book_cache;
 pub(crate) mod details;
+pub(crate) mod rate_limit;
 pub(crate) mod settings;
 
 use std::any::Any;
@@ -16,9 +17,12 @@ use tokio::sync::Semaphore;
 use crate::answers::Keeping;
 use crate::body::{BodyBudget, BodyReader};
 use crate::request::Incoming;
+use crate::response::report::{self, LoggedRequest};
+use crate::response::{LogLimit, Refusal};
 use crate::routes::Routes;
 use crate::wait::WaitLimit;
 use book_cache::BookCache;
+use rate_limit::Refunds;
 use settings::Settings;
 
 pub(crate) type Clock = Box<dyn Fn() -> SystemTime + Send + Sync>;
@@ -53,6 +57,8 @@ pub(crate) struct State {
     /// One permit for each core, for canonicalizing large bodies.
     pub(crate) cores: Arc<Semaphore>,
     body_budget: BodyBudget,
+    refunds: Refunds,
+    log_limit: LogLimit,
     clock: Option<Clock>,
 }
 
@@ -73,6 +79,8 @@ impl State {
             },
             cores: Arc::new(Semaphore::new(cores)),
             body_budget: BodyBudget::new(settings.body_budget, settings.max_body_bytes),
+            refunds: Refunds::new(),
+            log_limit: LogLimit::default(),
             store,
             settings,
             routes,
@@ -82,6 +90,16 @@ impl State {
 
     pub(crate) fn now(&self) -> SystemTime {
         self.clock.as_ref().map_or_else(SystemTime::now, |clock| clock())
+    }
+
+    /// Counts a refusal, and logs it unless the log has had too many like it.
+    pub(crate) fn report_refusal(
+        &self,
+        refusal: &Refusal,
+        request: LoggedRequest<'_>,
+        enforced: bool,
+    ) {
+        report::refused_within(&self.log_limit, self.now(), refusal, request, enforced);
     }
 
     /// Whether clients are told which routes keep answers. Report-only mode lets some copies of a

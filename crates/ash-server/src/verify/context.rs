@@ -89,7 +89,7 @@ pub(super) async fn verify(
 }
 
 async fn unknown_context(state: &State, wait: &mut WaitLimit) -> Refusal {
-    not_in_store(state, StoreError::NotFound.into(), None, wait).await
+    not_in_store(state, StoreError::NotFound.into(), wait).await
 }
 
 /// ASHv1 has no answers. Nor does a record whose details, and so whose holder, cannot be read.
@@ -118,12 +118,14 @@ fn check_head(
     let mode = record.mode.unwrap_or(state.settings.mode);
 
     let target = Target::for_context(arrival, &issued_for)?;
+    let with_seen = |refusal: Refusal| refusal.with_seen(|| target.seen());
     let stage = claim
         .check_context(&target.request(), record, mode, &details, rules.policy)
-        .map_err(|error| explain_mismatch(error, &state.routes.gateway, &target, &issued_for))?;
+        .map_err(|error| explain_mismatch(error, &state.routes.gateway, &target, &issued_for))
+        .map_err(with_seen)?;
     check_routing(arrival, &issued_for)?;
 
-    Holder::from(&details).check_bindings(arrival)?;
+    Holder::from(&details).check_bindings(arrival).map_err(with_seen)?;
 
     let previous = details.previous.as_ref();
     let previous_binding = previous.map(|previous| Binding::verbatim(&previous.binding));
@@ -175,7 +177,9 @@ async fn explain_failed_spend(
         }
         StoreError::NotFound => unknown_context(arrival.state, wait).await,
         // The predecessor may by now be linked to this context, and then no other can continue it.
-        StoreError::TimedOut | StoreError::Backend(_) if facts.previous_context_id().is_some() => {
+        StoreError::TimedOut | StoreError::Overloaded | StoreError::Backend(_)
+            if facts.previous_context_id().is_some() =>
+        {
             Refusal::store_failed(
                 error,
                 "send the same signed request again or start the chain again, since a new \

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use ash_core::{Binding, Error, ErrorCode, Mode, Request};
+use ash_core::{Binding, Error, ErrorCode, Mode, Request, Seen};
 
 use super::arrival::Arrival;
 use crate::request::Incoming;
@@ -49,6 +49,12 @@ impl<'r> Target<'r> {
 
     pub(super) fn request(&self) -> Request<'_> {
         Request::new(self.method, &self.path).query(&self.query)
+    }
+
+    /// What a refused client is told that the server saw. It comes from the request alone, so it
+    /// reveals nothing about the endpoint that a context was issued for.
+    pub(super) fn seen(&self) -> Option<Seen> {
+        self.request().binding().ok().map(|binding| Seen::new(&binding, None))
     }
 
     /// Whether it would be this endpoint, if it had this query.

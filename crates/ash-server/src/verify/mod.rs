@@ -30,15 +30,18 @@ pub(crate) async fn verify(
     arrival: Arrival<'_, impl Incoming>,
     body: &mut Buffered<impl Chunks>,
 ) -> Result<Facts, Refusal> {
-    let Arrival { state, request, .. } = arrival;
+    let Arrival { state, request, rules, .. } = arrival;
 
     // 1. The headers, then the timestamp.
-    let claim = Box::new(Claim::read(request, &state.settings, state.now().into())?);
+    let claim = Box::new(Claim::read(request, &state.settings, &rules, state.now().into())?);
 
     // An instance with books off still reads a page as one, if its store can. It can then tell the
     // client that the page is unused, while a fleet turns books on or off.
     match PageId::of(claim.context_id()).filter(|_| state.store.keeps_books()) {
-        Some(page) => Box::pin(page::verify(arrival, claim, page, body)).await,
+        Some(page) => {
+            let verdict = Box::pin(page::verify(arrival, claim, page, body)).await;
+            verdict.inspect_err(|refusal| page::refund_dropped_book(arrival, refusal))
+        }
         None => Box::pin(context::verify(arrival, claim, body)).await,
     }
 }

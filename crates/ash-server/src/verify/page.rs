@@ -4,10 +4,9 @@
 //! issuing runs only for the copy that has spent the page.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use ash_core::book::{PAGES, PageId};
-use ash_core::{Binding, ContextId, ErrorCode, Scope, Timestamp};
+use ash_core::book::PageId;
+use ash_core::{Binding, ErrorCode, Scope};
 use ash_store::{StoreError, UnixMillis};
 
 use super::arrival::Arrival;
@@ -23,13 +22,8 @@ use crate::request::Incoming;
 use crate::response::{Refusal, Settlement, report};
 use crate::state::State;
 use crate::state::book_cache::OpenBook;
+use crate::state::rate_limit::Allowance;
 use crate::wait::WaitLimit;
-
-/// A request that is older than this is never told that a page of an unknown book is unused.
-const MAX_AGE_FOR_UNUSED: Duration = Duration::from_secs(60);
-/// Nor is one from further in the future than this. Its client does not sign by the book's clock,
-/// so its timestamp says nothing about when it was first sent.
-const MAX_LEAD_FOR_UNUSED: Duration = Duration::from_secs(2);
 
 pub(super) async fn verify(
     arrival: Arrival<'_, impl Incoming>,
@@ -41,8 +35,7 @@ pub(super) async fn verify(
 
     // 2. The book: known, and with a page of this number.
     let Some(open) = state.books.open(page.book(), &*state.store, &mut wait).await? else {
-        let unused = looks_unused(state, &page, claim.timestamp()).then(|| page.context_id());
-        return Err(unknown_book(state, unused, &mut wait).await);
+        return Err(unknown_book(state, &mut wait).await);
     };
     open.book.check_page(page.number(), state.now().into())?;
 
@@ -59,7 +52,8 @@ pub(super) async fn verify(
     report::page_spent();
 
     // 5. The rules that issuing a context for this request would have applied.
-    let verdict = check_rules(arrival, &open, proven.binding(), now);
+    let verdict = check_rules(arrival, &open, proven.binding(), now)
+        .map_err(|refusal| refusal.with_seen_endpoint(proven.binding()));
 
     // A refusal is an answer too. But report-only mode runs the handler in its place, perhaps for
     // another user than the book's, and that response must not reach the book's holder.
@@ -71,6 +65,8 @@ pub(super) async fn verify(
     let metadata = verdict.map_err(|refusal| match refusal.code() {
         // This one says by itself that nothing ran, and signing again would not help.
         ErrorCode::Forbidden => refusal,
+        // Only the application's hook can give this here. A 450 never has `unused`.
+        ErrorCode::ContextNotFound => refusal,
         _ => refusal.with_settlement(Settlement::Unused(page.context_id())),
     })?;
     let (mode, scope) = (open.book.mode, Scope::default());
@@ -102,13 +98,14 @@ async fn explain_failed_spend(
         }
         StoreError::NotFound => {
             arrival.state.books.forget(page.book());
-            unknown_book(arrival.state, None, wait).await
+            unknown_book(arrival.state, wait).await
         }
         error => error.into(),
     }
 }
 
-async fn unknown_book(state: &State, unused: Option<ContextId>, wait: &mut WaitLimit) -> Refusal {
+/// The store may have lost the book after this page ran, so the page is not called unused.
+async fn unknown_book(state: &State, wait: &mut WaitLimit) -> Refusal {
     let message = "the page's book is unknown, as after a restart of the store; fetch a new one";
     let mut refusal = Refusal::new(ErrorCode::ContextNotFound, message);
     if state.settings.report_only {
@@ -117,25 +114,18 @@ async fn unknown_book(state: &State, unused: Option<ContextId>, wait: &mut WaitL
              from this book until that expires",
         );
     }
-    not_in_store(state, refusal, unused, wait).await
+    not_in_store(state, refusal, wait).await
 }
 
-/// A store may have lost a book after one of its pages ran, so an unknown book proves nothing.
-/// The exception is a request that was signed after the last moment of any such loss.
-///
-/// That holds only if the client signs by the book's clock and has signed the page once. So ours
-/// read the store's age instead, and this is kept for released ones.
-fn looks_unused(state: &State, page: &PageId, signed_at: Option<Timestamp>) -> bool {
-    let (Some(signed_at), Some(complete_since)) = (signed_at, state.store.complete_since()) else {
-        return false;
-    };
-    let signed_at = UnixMillis(0) + Duration::from_secs(signed_at.as_secs());
-    let now = UnixMillis::from(state.now());
-    state.routes.has_books()
-        && page.number() < PAGES
-        && signed_at > complete_since
-        && now.since(signed_at) < MAX_AGE_FOR_UNUSED
-        && signed_at.since(now) <= MAX_LEAD_FOR_UNUSED
+/// Clients drop their book when a page gets a 500. If the store was at fault, the request for the
+/// next book must not count against their rate limit.
+pub(super) fn refund_dropped_book(arrival: Arrival<'_, impl Incoming>, refusal: &Refusal) {
+    if refusal.code() == ErrorCode::Internal
+        && refusal.is_store_failure()
+        && let Ok(Some(allowance)) = Allowance::of(arrival.state, arrival.request)
+    {
+        allowance.refund();
+    }
 }
 
 /// A page is a context for whichever endpoint the request names.
@@ -147,7 +137,8 @@ fn check_head(
 ) -> Result<Box<AwaitingBody>, Refusal> {
     let target = Target::under(arrival, &open.details.prefix)?;
     let context = open.book.key.context(page, target.request().binding()?).mode(open.book.mode);
-    Ok(Box::new(claim.check_page(&target.request(), context)?))
+    let stage = claim.check_page(&target.request(), context);
+    stage.map(Box::new).map_err(|error| Refusal::from(error).with_seen(|| target.seen()))
 }
 
 /// A page names no endpoint to compare with, so a URL that a gateway has changed fails the proof.

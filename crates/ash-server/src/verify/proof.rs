@@ -73,7 +73,5 @@ async fn check_off_the_workers(
         let _permit = permit;
         stage.check_body(kind.with(&bytes))
     });
-    Ok(work
-        .await
-        .map_err(|_| Refusal::new(ErrorCode::Internal, "the server is shutting down"))??)
+    work.await.map_err(|_| Refusal::new(ErrorCode::Internal, "the server is shutting down"))?
 }

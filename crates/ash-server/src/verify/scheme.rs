@@ -10,6 +10,8 @@ use ash_scope_policy::Policy;
 use ash_store::Record;
 
 use crate::request::Incoming;
+use crate::response::Refusal;
+use crate::routes::Rules;
 use crate::state::details::ContextDetails;
 use crate::state::settings::Settings;
 
@@ -37,9 +39,11 @@ impl Claim {
     pub(super) fn read(
         request: &impl Incoming,
         settings: &Settings,
+        rules: &Rules<'_>,
         now: Timestamp,
     ) -> Result<Self, Error> {
-        let current = settings.verifier.check_headers(request.headers(), now);
+        let verifier = settings.verifier.accept_exact_json(rules.takes_exact_json);
+        let current = verifier.check_headers(request.headers(), now);
         #[cfg(feature = "v1")]
         if let (Err(error), Some(names)) = (&current, &settings.v1)
             && error.code() == ErrorCode::ProofMissing
@@ -57,15 +61,6 @@ impl Claim {
             Self::Current(stage) => stage.context_id(),
             #[cfg(feature = "v1")]
             Self::V1(stage, _) => stage.context_id(),
-        }
-    }
-
-    /// An ASHv1 request has none.
-    pub(super) fn timestamp(&self) -> Option<Timestamp> {
-        match self {
-            Self::Current(stage) => Some(stage.timestamp()),
-            #[cfg(feature = "v1")]
-            Self::V1(..) => None,
         }
     }
 
@@ -137,11 +132,13 @@ fn context(
 }
 
 impl AwaitingBody {
-    pub(super) fn check_proof_format(&self) -> Result<(), Error> {
+    pub(super) fn check_proof_format(&self) -> Result<(), Refusal> {
         match self {
-            Self::Current(stage) => stage.check_proof_format(),
+            Self::Current(stage) => stage.check_proof_format().map_err(|error| {
+                Refusal::from(error).with_seen_endpoint(stage.context().binding())
+            }),
             #[cfg(feature = "v1")]
-            Self::V1(stage) => stage.check_proof_format(),
+            Self::V1(stage) => Ok(stage.check_proof_format()?),
         }
     }
 
@@ -155,11 +152,14 @@ impl AwaitingBody {
         }
     }
 
-    pub(super) fn check_body(self, body: Body<'_>) -> Result<Proven, Error> {
+    pub(super) fn check_body(self, body: Body<'_>) -> Result<Proven, Refusal> {
         match self {
-            Self::Current(stage) => stage.check_body(body).map(Proven::Current),
+            Self::Current(stage) => stage
+                .check_body_with_seen(body)
+                .map(Proven::Current)
+                .map_err(|(error, seen)| Refusal::from(error).with_seen(|| Some(seen))),
             #[cfg(feature = "v1")]
-            Self::V1(stage) => stage.check_body(body).map(Proven::V1),
+            Self::V1(stage) => Ok(Proven::V1(stage.check_body(body)?)),
         }
     }
 }

@@ -29,12 +29,7 @@ pub(super) async fn already_spent(
 
 /// The refusal of a request whose context or book the store does not have. From the store's age, a
 /// client may be able to tell that no copy of its request can have run.
-pub(super) async fn not_in_store(
-    state: &State,
-    refusal: Refusal,
-    unused: Option<ContextId>,
-    wait: &mut WaitLimit,
-) -> Refusal {
+pub(super) async fn not_in_store(state: &State, refusal: Refusal, wait: &mut WaitLimit) -> Refusal {
     let age = wait.wait(state.store.age()).await.flatten();
-    refusal.with_settlement(Settlement::Lost { age, unused })
+    refusal.with_settlement(age.map(Settlement::Lost))
 }

@@ -1,0 +1,94 @@
+//! Keeps a flood of equal refusals from flooding the log.
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hasher};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use ash_core::ErrorCode;
+
+use super::Refusal;
+
+const WINDOW: Duration = Duration::from_secs(10);
+const EVENTS_PER_WINDOW: u32 = 20;
+/// An application's hooks can make any number of messages. Beyond this many, only the code counts.
+const MAX_KINDS: usize = 512;
+
+/// Limits the log events for each kind of refusal, so that a flood of one kind hides no other.
+#[derive(Default)]
+pub(crate) struct LogLimit(Mutex<HashMap<Kind, Window>>);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Kind {
+    code: ErrorCode,
+    message_hash: Option<u64>,
+}
+
+struct Window {
+    started_at: SystemTime,
+    logged: u32,
+    /// The refusals that were left out since the last one that was logged.
+    suppressed: u64,
+}
+
+/// Whether a refusal goes to the log.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Logging {
+    /// It does. This many equal ones were left out before it.
+    Log {
+        suppressed: u64,
+    },
+    Suppress,
+}
+
+impl LogLimit {
+    pub(crate) fn check(&self, refusal: &Refusal, now: SystemTime) -> Logging {
+        let mut kind = Kind { code: refusal.code(), message_hash: Some(hash(refusal.message())) };
+        let mut windows = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if windows.len() >= MAX_KINDS && !windows.contains_key(&kind) {
+            kind.message_hash = None;
+        }
+        let window =
+            windows.entry(kind).or_insert(Window { started_at: now, logged: 0, suppressed: 0 });
+
+        // Threads can arrive slightly out of order, and the clock can be set back.
+        let elapsed = now.duration_since(window.started_at).unwrap_or_else(|back| back.duration());
+        if elapsed >= WINDOW {
+            (window.started_at, window.logged) = (now, 0);
+        }
+        if window.logged == EVENTS_PER_WINDOW {
+            window.suppressed += 1;
+            return Logging::Suppress;
+        }
+        window.logged += 1;
+        Logging::Log { suppressed: std::mem::take(&mut window.suppressed) }
+    }
+}
+
+/// Ignores digits, since a sender can vary the positions and sizes that a message names.
+fn hash(message: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    message.split(|c: char| c.is_ascii_digit()).for_each(|text| hasher.write(text.as_bytes()));
+    hasher.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn logged(messages: impl Iterator<Item = String>) -> usize {
+        let (limit, now) = (LogLimit::default(), SystemTime::now());
+        let refusals = messages.map(|message| Refusal::new(ErrorCode::Forbidden, message));
+        refusals.filter(|refusal| limit.check(refusal, now) != Logging::Suppress).count()
+    }
+
+    #[test]
+    fn messages_that_differ_only_in_numbers_are_equal() {
+        assert_eq!(logged((0..1000).map(|column| format!("malformed at column {column}"))), 20);
+    }
+
+    #[test]
+    fn endless_different_messages_are_limited_too() {
+        assert_eq!(logged((0..1000).map(|length| "a".repeat(length))), MAX_KINDS + 20);
+    }
+}
