@@ -5,6 +5,7 @@ mod charsets;
 mod described_apis;
 mod older_sdks;
 mod openapi;
+mod own_client;
 
 use ash_conformance::harness::{Api, Call, ReferenceServer};
 
