@@ -1,7 +1,7 @@
 # What the scripts that build a past release share. They source this from the top folder.
 
 # Oldest first.
-releases=(1765fa6 38a460e)
+releases=(1765fa6 38a460e d84d21c)
 
 # unpack RELEASE WORKSPACE: makes WORKSPACE anew, with the release's files in WORKSPACE/RELEASE.
 #

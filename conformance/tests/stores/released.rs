@@ -1,9 +1,10 @@
 //! A server of each release and one of today share a store, as in a rolling upgrade.
 
 use ash_conformance::harness::{
-    Api, Call, Flavor, MySql, Pages, Postgres, Redis, ReferenceServer, repository,
+    Api, Call, Flavor, MySql, Pages, Postgres, Redis, ReferenceServer, repository, wait_until,
 };
-use ash_core::{Binding, Context};
+use ash_core::answer::AnswerKey;
+use ash_core::{Binding, Body, Context, Request, Timestamp};
 use ash_store::{KeptAnswer, UnixMillis};
 use serde_json::json;
 
@@ -12,12 +13,18 @@ use crate::{LIFETIME, block_on, echo, server, sqlite};
 
 const FIRST_RELEASE: &str = "released-server";
 const RELEASE_WITH_BOOKS: &str = "released-server-38a460e";
+const RELEASE_WITH_ANSWERS: &str = "released-server-d84d21c";
+const ANSWER_FLAGS: &[&str] = &["--books", "--answers", "--bind-header", "x-tenant"];
 
 fn released_server(release: &str, framework: &str, store: &str) -> ReferenceServer {
     let program = repository().join("target/debug/examples").join(release);
     assert!(program.exists(), "run .ci/released to build {}", program.display());
     let mut args = vec!["--framework", framework, "--store", store];
-    args.extend((release == RELEASE_WITH_BOOKS).then_some("--books"));
+    match release {
+        RELEASE_WITH_BOOKS => args.push("--books"),
+        RELEASE_WITH_ANSWERS => args.extend(ANSWER_FLAGS),
+        _ => {}
+    }
     ReferenceServer::start(program.to_str().unwrap(), &args, &[])
 }
 
@@ -43,6 +50,7 @@ fn share(url: &str) {
     for release in [old.api, with_books.api] {
         an_answer_changes_nothing_for(release, url);
     }
+    share_with_answers(url);
 
     // The upgrade is rolled back.
     let (unspent, spent) = (new.api.sign(echo()), new.api.sign(echo()));
@@ -51,6 +59,19 @@ fn share(url: &str) {
     let old = released_server(FIRST_RELEASE, "actix", url);
     old.api.send(&unspent).ok();
     old.api.send(&spent).refused(452, "used");
+}
+
+fn share_with_answers(url: &str) {
+    let old = released_server(RELEASE_WITH_ANSWERS, "axum", url);
+    let args = [&["--framework", "actix", "--store", url], ANSWER_FLAGS].concat();
+    let new = ReferenceServer::start(env!("CARGO_BIN_EXE_reference-server"), &args, &[]);
+    for (issuer, other) in [(old.api, new.api), (new.api, old.api)] {
+        contexts_cross(issuer, other);
+        chains_cross(issuer, other);
+        pages_cross(issuer, other);
+        bound_headers_cross(issuer, other);
+        answers_cross(issuer, other);
+    }
 }
 
 fn contexts_cross(issuer: Api, other: Api) {
@@ -72,6 +93,36 @@ fn pages_cross(issuer: Api, other: Api) {
     other.send(&signed).ok();
     issuer.send(&signed).refused(452, "used");
     assert_one_copy_wins(&[issuer, other], &pages.sign(echo(), 1));
+}
+
+fn bound_headers_cross(issuer: Api, other: Api) {
+    let of_tenant = |call: Call, tenant| call.header("x-tenant", tenant);
+    let pages = Pages::fetch_with(issuer, &of_tenant(Pages::request(), "north"));
+    for (number, (tenant, status)) in (0..).zip([("north", 200), ("south", 461)]) {
+        let context = issuer.send(&of_tenant(echo().context_request(), "north")).context();
+        for signed in [echo().signed(&context), pages.sign(echo(), number)] {
+            assert_eq!(other.send(&of_tenant(signed, tenant)).status, status, "{tenant}");
+        }
+    }
+}
+
+/// One server runs a call, and the other gives its answer to a later copy.
+fn answers_cross(runner: Api, other: Api) {
+    for context in [runner.context(&echo()), Pages::fetch(runner).context(&echo(), 0)] {
+        let signed = echo().signed(&context);
+        let response = runner.send(&signed).ok();
+        let mut sealed = None;
+        wait_until("the answer is kept", || {
+            let refusal = other.send(&signed).refused(452, "used").json();
+            sealed = refusal["answer"].as_str().map(|text| text.parse().unwrap());
+            sealed.is_some()
+        });
+
+        let request = Request::new("POST", "/api/echo").body(Body::Json(&signed.body));
+        let signature = context.sign(&request, Timestamp::now()).unwrap();
+        let answer = AnswerKey::for_signature(&context, &signature).open(&sealed.unwrap()).unwrap();
+        assert_eq!((answer.status, answer.body), (200, Some(response.text().into_bytes())));
+    }
 }
 
 fn an_answer_changes_nothing_for(release: Api, url: &str) {
