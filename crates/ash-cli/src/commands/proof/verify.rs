@@ -88,7 +88,9 @@ impl Verify {
     }
 
     fn verifier(&self) -> Verifier {
+        // A server accepts a hash of the exact JSON too, except on routes that take raw bodies.
         Verifier::new()
+            .accept_exact_json(true)
             .max_age(Duration::from_secs(self.max_age))
             .clock_skew(Duration::from_secs(self.clock_skew))
     }
