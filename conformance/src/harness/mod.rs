@@ -4,6 +4,7 @@ mod pages;
 mod process;
 mod redis;
 mod relay;
+mod signing_proxy;
 mod sql;
 mod wire;
 
@@ -14,6 +15,7 @@ pub use pages::Pages;
 pub use process::{Process, ReferenceServer, free_port};
 pub use redis::{Cluster, Redis, Sentinel};
 pub use relay::Relay;
+pub use signing_proxy::SigningProxy;
 pub use sql::{Certificates, Flavor, MariaDb, MySql, PgBouncer, Postgres};
 pub use wire::{Answer, Api, Call, Connection, context, race};
 

@@ -38,6 +38,7 @@ mod lossy_network;
 #[path = "../nginx/config.rs"]
 mod nginx;
 mod outages;
+mod proxy;
 mod rig;
 mod shutdown;
 

@@ -2,6 +2,7 @@
 
 mod commands;
 mod demo;
+mod failure;
 mod input;
 mod output;
 
@@ -10,7 +11,7 @@ use std::process::ExitCode;
 use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
-use commands::{proof, request, steps};
+use commands::{proof, proxy, request, steps};
 use output::{Failure, Report};
 
 const AFTER_HELP: &str = "Exit codes: 0 success, 1 invalid proof or refused request, 2 usage or bad input, 3 internal error";
@@ -49,6 +50,8 @@ enum Command {
     Canonicalize(steps::Canonicalize),
     /// Fetch a context, sign a request and send it
     Request(Box<request::Request>),
+    /// Sign the requests of any program, and pass them on to one API
+    Proxy(proxy::Proxy),
     /// Start a protected API and show requests being accepted and refused
     Demo(demo::Demo),
     /// Print a shell's completion script
@@ -68,6 +71,7 @@ impl Command {
             Self::Derive(command) => command.run(),
             Self::Canonicalize(command) => command.run(),
             Self::Request(command) => block_on(command.run(json)),
+            Self::Proxy(command) => block_on(command.run(json)),
             Self::Demo(command) => block_on(command.run(json)),
             Self::Completions { shell } => {
                 let mut script = Vec::new();

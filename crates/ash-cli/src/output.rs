@@ -3,8 +3,9 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use ash_core::{Error, ErrorCode};
 use serde_json::{Value, json};
+
+pub(crate) use crate::failure::Failure;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Exit {
@@ -48,75 +49,6 @@ impl Report {
     }
 }
 
-/// Why a command has no result.
-pub(crate) struct Failure {
-    pub(crate) error: Error,
-    pub(crate) exit: Exit,
-    /// For a request that failed, whether its handler may have run all the same.
-    pub(crate) may_have_run: Option<bool>,
-}
-
-impl Failure {
-    pub(crate) fn usage(message: String) -> Self {
-        Error::new(ErrorCode::Validation, message).into()
-    }
-
-    pub(crate) fn internal(error: &(dyn std::error::Error + 'static)) -> Self {
-        let mut message = error.to_string();
-        for cause in
-            std::iter::successors(error.source(), |cause| cause.source()).map(|c| c.to_string())
-        {
-            if !message.contains(&cause) {
-                message = format!("{message}: {cause}");
-            }
-        }
-        Error::new(ErrorCode::Internal, message).into()
-    }
-
-    pub(crate) fn json(&self) -> Value {
-        let code = self.error.code();
-        let fields = [
-            ("error", code.as_str().into()),
-            ("message", self.error.message().into()),
-            ("httpStatus", code.status().into()),
-        ];
-        let doubt = self.may_have_run.map(|doubt| ("mayHaveRun", Value::from(doubt)));
-        fields.into_iter().chain(doubt).collect()
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        let exit = if error.code() == ErrorCode::Internal { Exit::Internal } else { Exit::Usage };
-        Self { error, exit, may_have_run: None }
-    }
-}
-
-impl From<&ash_client::Refusal> for Failure {
-    fn from(refusal: &ash_client::Refusal) -> Self {
-        // Its text is the code, the server's message and any warning of the client's.
-        let text = refusal.to_string();
-        let message = text.split_once(": ").map_or(&*text, |(_, message)| message).to_owned();
-        Self {
-            error: Error::new(refusal.code(), message),
-            exit: Exit::Refused,
-            may_have_run: Some(refusal.may_have_run()),
-        }
-    }
-}
-
-impl From<ash_client::Error> for Failure {
-    fn from(error: ash_client::Error) -> Self {
-        let may_have_run = Some(error.may_have_run());
-        let failure = match error {
-            ash_client::Error::Unsignable(error) => error.into(),
-            ash_client::Error::Refused(refusal) => (&refusal).into(),
-            error => Self::internal(&error),
-        };
-        Self { may_have_run, ..failure }
-    }
-}
-
 /// Writes to standard output. A reader that has gone away, as `head` does, is no error.
 pub(crate) fn print(bytes: &[u8]) -> io::Result<()> {
     let mut stdout = io::stdout().lock();
@@ -130,13 +62,23 @@ pub(crate) fn print(bytes: &[u8]) -> io::Result<()> {
 pub(crate) fn remark(line: &str) {
     let escape =
         |c: char| if c.is_control() { c.escape_default().collect() } else { String::from(c) };
-    let _ = writeln!(io::stderr(), "{}", line.chars().map(escape).collect::<String>());
+    write_error_line(line.chars().map(escape).collect());
+}
+
+/// Writes a line of JSON to standard error.
+pub(crate) fn remark_json(json: &Value) {
+    write_error_line(json.to_string());
+}
+
+/// One write keeps the line whole, also beside those of other processes.
+fn write_error_line(line: String) {
+    let _ = io::stderr().write_all((line + "\n").as_bytes());
 }
 
 pub(crate) fn finish(result: Result<Report, Failure>, as_json: bool) -> ExitCode {
     let report = result.unwrap_or_else(|failure| {
         if !as_json {
-            remark(&format!("error: {}", failure.error));
+            remark(&format!("error: {failure}"));
         }
         Report::new("", failure.json()).exit(failure.exit)
     });

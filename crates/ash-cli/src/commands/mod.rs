@@ -1,10 +1,30 @@
 //! The subcommands, but for the demo.
 
+mod header_flags;
+mod progress;
 pub(crate) mod proof;
+pub(crate) mod proxy;
 pub(crate) mod request;
 pub(crate) mod steps;
 
 use ash_core::{Error, Scope};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use reqwest::header::HeaderValue;
+
+use crate::output::Failure;
+
+/// An HTTP client that gives bodies as they were sent. Cargo turns on reqwest's decompression for
+/// the whole build if any crate in it asks for that.
+fn http_client() -> reqwest::ClientBuilder {
+    reqwest::Client::builder().no_gzip().no_brotli().no_deflate().no_zstd()
+}
+
+/// The `Authorization` header for `USER:PASSWORD`.
+fn basic_authorization(credentials: &[u8]) -> Result<HeaderValue, Failure> {
+    let value = format!("Basic {}", STANDARD.encode(credentials));
+    value.try_into().map_err(|error| Failure::internal(&error))
+}
 
 /// The scope that `--scope` names. Space around a name and a stray comma are forgiven.
 fn parse_scope(fields: &[String]) -> Result<Scope, Error> {

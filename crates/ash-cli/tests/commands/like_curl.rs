@@ -23,7 +23,8 @@ const COOKIE_JAR: &str = "# Netscape HTTP Cookie File\r\n\r\n\
 async fn describe(method: Method, headers: HeaderMap, body: Bytes) -> String {
     let header = |name| headers.get(name).map_or("", |value| value.to_str().unwrap());
     let lines = ["content-type", "authorization", "cookie"].map(header).join("\n");
-    let text = format!("{method}\n{lines}\n{}", body.escape_ascii());
+    let notes: String = headers.get_all("x-note").iter().map(|note| format!("{note:?}")).collect();
+    let text = format!("{method}{notes}\n{lines}\n{}", body.escape_ascii());
     match header("content-type").split_once("boundary=") {
         Some((_, boundary)) => text.replace(boundary, "BOUNDARY"),
         None => text,
@@ -47,6 +48,7 @@ impl Comparison {
             ("form.txt", b"b=2&\r\na=1\n".as_slice()),
             ("photo.PNG", b"\x89PNG\r\n\0\xFF"),
             ("data.bin", b"\0\x01\n"),
+            ("headers", b"X-Note: 1\r\n\r\nX-Note;\nAuthorization:\nCookie: a=1"),
             ("jar", COOKIE_JAR.as_bytes()),
         ] {
             fs::write(folder.path().join(name), content).unwrap();
@@ -85,6 +87,13 @@ fn a_handler_reads_what_curl_would_send() {
         &["-H", "Content-Type: text/plain", "--data-binary", "@-"],
         &["-u", "kim:pass:wörd"],
         &["-u", "key:", "-H", "Authorization: Bearer wins"],
+        &["-H", "X-Note;"],
+        &["-H", "X-Note:", "-H", ""],
+        &["-H", "X-Note: a;", "-H", "X-Note:  ", "-H", "X-Note: b:"],
+        &["-H", "Content-Type:", "-d", "a=1"],
+        &["-H", "Authorization:", "-u", "kim:pass"],
+        &["-H", "Cookie:", "-b", "a=1"],
+        &["-H", "@headers", "-H", "X-Note: 3", "-u", "kim:pass"],
         &["-b", "a=1; b=2"],
         &["-b", "a=1", "-H", "Cookie: wins=1"],
         &["-b", "jar"],
@@ -143,11 +152,25 @@ fn a_body_without_a_type_is_json_unless_it_has_pairs() {
 }
 
 #[test]
+fn headers_can_come_from_standard_input_up_to_a_limit() {
+    let comparison = Comparison::start();
+    assert!(comparison.ash(&["-H", "@-"], b"X-Note: 1\n").out.starts_with("GET\"1\"\n"));
+    let many: String = (0..40_000).map(|number| format!("x-{number}: 1\n")).collect();
+    let run = comparison.ash(&["-H", "@-"], many.as_bytes());
+    assert!(run.code == 2 && run.err.contains("more than 1000 headers"), "{}", run.err);
+}
+
+#[test]
 fn a_mistake_in_the_flags_is_named_and_quotes_no_credential() {
     let comparison = Comparison::start();
     let cases: &[(&[&str], _)] = &[
         (&["-u", "secret"], "USER:PASSWORD"),
         (&["-b", "a=secret\nx: y"], "control character"),
+        (&["-H", "a: 1", "-H", "Key; secret"], "header 2 is not"),
+        (&["-H", "Key: secret\nx: y"], "header 1 is not"),
+        (&["-H", "@missing"], "cannot read missing"),
+        (&["-H", "@form.txt"], "line 1 of form.txt"),
+        (&["-H", "@-", "-d", "@-"], "standard input"),
         (&["-b", "missing"], "cannot read missing"),
         (&["-b", "form.txt"], "line 1 of form.txt"),
         (&["-F", "secret"], "NAME=VALUE"),

@@ -5,6 +5,7 @@
 mod demo;
 mod like_curl;
 mod offline;
+mod proxy;
 mod request;
 mod responses;
 

@@ -72,7 +72,7 @@ impl Build {
             Ok(signature) => signature_report(&signature, &context),
             Err(failure) => {
                 if !as_json {
-                    output::remark(&format!("error: {}", failure.error));
+                    output::remark(&format!("error: {failure}"));
                 }
                 Report::new("", failure.json()).exit(failure.exit)
             }

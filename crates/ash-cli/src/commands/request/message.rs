@@ -1,15 +1,15 @@
 //! The request before it is signed, from flags that are named as curl's are.
 
 use ash_core::BodyKind;
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use clap::Args;
-use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, HeaderMap, HeaderName, HeaderValue};
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, HeaderMap, HeaderValue};
 use reqwest::{Method, RequestBuilder, Url};
 
 use super::body::BodyFlags;
 use super::cookies;
 use super::multipart::{self, Field};
+use crate::commands::basic_authorization;
+use crate::commands::header_flags::HeaderFlags;
 use crate::input::BodyType;
 use crate::output::Failure;
 
@@ -21,7 +21,8 @@ pub(super) struct Message {
     /// The HTTP method [default: GET, or POST with a body]
     #[arg(short = 'X', long, visible_alias = "request")]
     method: Option<String>,
-    /// A header, which also goes to the context route
+    /// A header, which also goes to the context route. 'NAME;' sends it empty, 'NAME:' leaves it
+    /// out, and @FILE reads one from each line
     #[arg(short = 'H', long, value_name = "NAME: VALUE")]
     header: Vec<String>,
     /// Sign in with basic authentication
@@ -52,35 +53,45 @@ impl Message {
         let readers = usize::from(context_is_piped)
             + usize::from(self.body.reads_standard_input())
             + fields.iter().filter(|field| field.reads_standard_input()).count()
-            + self.cookie.iter().filter(|cookie| *cookie == "-").count();
+            + self.cookie.iter().filter(|cookie| *cookie == "-").count()
+            + self.header.iter().filter(|header| *header == "@-").count();
         if readers > 1 {
             return Err(usage(
-                "standard input can hold the body or the context, not both, and only one field or cookie file",
+                "standard input can hold the body or the context, not both, and only one field, cookie file or header file",
             ));
         }
 
         let url = self.url()?;
-        let mut headers = self.headers(&url)?;
+        let given = HeaderFlags::parse(&self.header)?;
+        let mut headers = self.credentials(&url)?;
         let mut request = http.request(self.method()?, url);
-        let label = headers.get(CONTENT_TYPE).cloned();
-        let labelled = label.as_ref().map(|label| {
+        let label = given.get(&CONTENT_TYPE);
+        let mut label_with_boundary = None;
+        let labelled = label.map(|label| {
             let media_type = label.as_bytes().split(|&byte| byte == b';').next();
             BodyKind::from_headers(media_type.map(|media_type| (CONTENT_TYPE, media_type)))
         });
         if let Some((kind, body)) = self.body.read(self.body_type, labelled.and_then(Result::ok))? {
             if let Some(content_type) = kind.with(&body).content_type() {
-                headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(content_type));
+                headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
             }
             request = request.body(body);
         } else if !fields.is_empty() {
             let form = multipart::form(&fields)?;
             if let Some(label) = label {
                 let label = [label.as_bytes(), b"; boundary=", form.boundary().as_bytes()].concat();
-                headers.insert(CONTENT_TYPE, header_value(&label, "the Content-Type")?);
+                label_with_boundary = Some(header_value(&label, "the Content-Type")?);
             }
             request = request.multipart(form);
         }
-        Ok(request.headers(headers))
+
+        // `-H` comes last, since it can replace or remove any header that another flag has made.
+        let mut request = request.headers(headers).build().map_err(ash_client::Error::from)?;
+        given.apply(request.headers_mut());
+        if let Some(label) = label_with_boundary {
+            request.headers_mut().insert(CONTENT_TYPE, label);
+        }
+        Ok(RequestBuilder::from_parts(http.clone(), request))
     }
 
     fn url(&self) -> Result<Url, Failure> {
@@ -95,8 +106,8 @@ impl Message {
         method.parse().map_err(|_| usage("the method is not an HTTP method"))
     }
 
-    /// A header that is given as such takes the place of `--user` or `--cookie`.
-    fn headers(&self, url: &Url) -> Result<HeaderMap, Failure> {
+    /// The headers for `--user` and `--cookie`.
+    fn credentials(&self, url: &Url) -> Result<HeaderMap, Failure> {
         let mut headers = HeaderMap::new();
         if let Some(user) = &self.user {
             if !user.contains(':') {
@@ -104,8 +115,7 @@ impl Message {
                     "--user needs USER:PASSWORD, since this command does not prompt",
                 ));
             }
-            let credentials = format!("Basic {}", STANDARD.encode(user));
-            headers.insert(AUTHORIZATION, header_value(credentials.as_bytes(), "--user")?);
+            headers.insert(AUTHORIZATION, basic_authorization(user.as_bytes())?);
         }
         let mut pairs = Vec::new();
         for argument in &self.cookie {
@@ -114,22 +124,8 @@ impl Message {
         if !pairs.is_empty() {
             headers.insert(COOKIE, header_value(pairs.join("; ").as_bytes(), "--cookie")?);
         }
-
-        let mut given = HeaderMap::new();
-        for (line, number) in self.header.iter().zip(1..) {
-            let (name, value) = parse_header(line).ok_or_else(|| {
-                usage(&format!("header {number} is not of the form `Name: value`"))
-            })?;
-            given.try_append(name, value).map_err(|_| usage("there are too many headers"))?;
-        }
-        headers.extend(given);
         Ok(headers)
     }
-}
-
-fn parse_header(line: &str) -> Option<(HeaderName, HeaderValue)> {
-    let (name, value) = line.split_once(':')?;
-    Some((name.trim().parse().ok()?, value.trim().parse().ok()?))
 }
 
 fn header_value(value: &[u8], source: &str) -> Result<HeaderValue, Failure> {

@@ -113,7 +113,7 @@ impl Request {
     }
 
     fn client(&self) -> Result<Client, Failure> {
-        let http = reqwest::Client::builder().timeout(Duration::from_secs(self.timeout.into()));
+        let http = super::http_client().timeout(Duration::from_secs(self.timeout.into()));
         // The process ends after this one call, so a book would go unused.
         let mut client = Client::new(http)?.without_books();
         client = client.context_url(&self.context_url);

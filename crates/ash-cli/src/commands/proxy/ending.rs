@@ -1,0 +1,123 @@
+//! Decides what the caller gets: the upstream's response, or a problem in its place.
+
+use ash_client::{Delivery, Error, Refusal, may_have_run};
+use ash_core::{ErrorCode, headers};
+use axum::body::Body;
+use axum::http::{self, StatusCode};
+use http_body_util::BodyExt;
+use hyper::ext::ReasonPhrase;
+use reqwest::Response;
+
+use super::hop_by_hop;
+use super::problem::{Problem, Retry};
+use crate::output::Failure;
+
+/// A write's response of at most this length is read whole before any of it is passed on.
+const MAX_SHORT_BYTES: u64 = 64 * 1024;
+
+pub(super) type Ending = Result<Answer, Problem>;
+
+/// A response of the upstream's, ready for the caller.
+pub(super) struct Answer {
+    pub(super) response: axum::response::Response,
+    /// The first response was lost, and this is the one that the server kept.
+    pub(super) is_replayed: bool,
+}
+
+pub(super) async fn of_signed(outcome: Result<Response, Error>, retry: Retry) -> Ending {
+    let response = match outcome {
+        Ok(response) => response,
+        Err(Error::NoContext { response, .. }) => *response,
+        Err(error @ Error::Unsignable(_)) => return Err(Problem::unsignable(error.into())),
+        Err(error) => return Err(Problem::no_answer(error.into(), retry)),
+    };
+    let status = response.status();
+    // A tool that retried such a write might run its handler a second time.
+    let is_in_doubt = retry == Retry::MayRunTwice && may_have_run(&response);
+
+    if let Some(refusal) = Refusal::of(&response) {
+        let problem = if is_in_doubt && hides_an_answer(refusal) {
+            Problem::no_answer(refusal.into(), retry)
+        } else {
+            Problem::new(status, refusal.into())
+        };
+        return Err(problem.quoting_the_server().in_place_of(&response));
+    }
+    let problem = match Delivery::of(&response) {
+        // The context route wants other credentials or more patience, and the caller can act on that.
+        None if !is_in_doubt && matches!(status.as_u16(), 401 | 403 | 429) => None,
+        // Anything else of the context route's, such as a 404, would pass for the handler's answer.
+        None => Some(Failure::no_context(&response)),
+        Some(delivery) if is_in_doubt && is_gateway_failure(&response, delivery) => {
+            let message = format!("the upstream answered {status} without ASH's mark of a handler");
+            let failure = Failure::from(ash_core::Error::new(ErrorCode::Internal, message));
+            Some(failure.of_call(true, Some(delivery.context_id())))
+        }
+        Some(_) => None,
+    };
+    match problem {
+        Some(failure) => Err(Problem::no_answer(failure, retry).in_place_of(&response)),
+        None => pass_on(response, retry).await,
+    }
+}
+
+pub(super) async fn of_unsigned(outcome: reqwest::Result<Response>, retry: Retry) -> Ending {
+    match outcome {
+        Ok(response) => pass_on(response, retry).await,
+        Err(error) => {
+            let may_have_run = !error.is_connect();
+            Err(Problem::no_answer(Failure::http(error).of_call(may_have_run, None), retry))
+        }
+    }
+}
+
+/// Whether a refusal stands where a lost answer should be. The others name a fault in the request,
+/// and have a status that no tool retries, so they keep it.
+fn hides_an_answer(refusal: &Refusal) -> bool {
+    use ErrorCode::*;
+    let status = refusal.status();
+    matches!(
+        refusal.code(),
+        ContextNotFound | ContextExpired | ContextAlreadyUsed | Internal | RateLimited
+    ) || is_server_failure(status)
+        || status == StatusCode::TOO_MANY_REQUESTS
+}
+
+/// The server marks each failure that a handler has made. A gateway's may hide a handler's success.
+fn is_gateway_failure(response: &Response, delivery: &Delivery) -> bool {
+    is_server_failure(response.status())
+        && !response.headers().contains_key(headers::VERIFIED)
+        && !delivery.is_replayed()
+}
+
+fn is_server_failure(status: StatusCode) -> bool {
+    status.is_server_error() || status == StatusCode::REQUEST_TIMEOUT
+}
+
+async fn pass_on(response: Response, retry: Retry) -> Ending {
+    let delivery = Delivery::of(&response).cloned();
+    let has_run = may_have_run(&response);
+    let is_short = response.content_length().is_some_and(|length| length <= MAX_SHORT_BYTES);
+    let (mut head, body) = http::Response::from(response).into_parts();
+
+    // Once a response has begun, a break can only be passed on by closing the connection, and some
+    // tools retry after that.
+    let body = if retry == Retry::MayRunTwice && is_short {
+        let body = body.collect().await.map_err(|error| {
+            let context_id = delivery.as_ref().map(Delivery::context_id);
+            Problem::no_answer(Failure::http(error).of_call(has_run, context_id), retry)
+        })?;
+        Body::from(body.to_bytes())
+    } else {
+        Body::new(body)
+    };
+
+    // A new response leaves the upstream's HTTP version behind.
+    let mut response = http::Response::new(body);
+    hop_by_hop::remove(&mut head.headers);
+    (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);
+    if let Some(reason) = head.extensions.remove::<ReasonPhrase>() {
+        response.extensions_mut().insert(reason);
+    }
+    Ok(Answer { response, is_replayed: delivery.is_some_and(|delivery| delivery.is_replayed()) })
+}

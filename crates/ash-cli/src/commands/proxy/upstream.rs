@@ -1,0 +1,161 @@
+//! The one server that the proxy calls, and what a caller's request becomes on its way there.
+
+use std::net::SocketAddr;
+
+use ash_core::{Binding, ErrorCode, headers};
+use ash_scope_policy::Pattern;
+use axum::http::header::{
+    ACCESS_CONTROL_REQUEST_METHOD, AUTHORIZATION, EXPECT, HOST, HeaderValue, TRANSFER_ENCODING,
+    UPGRADE,
+};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
+use percent_encoding::percent_decode_str;
+use reqwest::{Request, Url};
+
+use super::problem::Problem;
+use super::{guard, hop_by_hop};
+use crate::commands::basic_authorization;
+use crate::commands::header_flags::HeaderFlags;
+use crate::output::Failure;
+
+pub(super) struct Upstream {
+    origin: Url,
+    /// From the user and password in `--upstream`.
+    authorization: Option<HeaderValue>,
+    headers: HeaderFlags,
+    /// Absent if contexts come from another origin.
+    context_path: Option<String>,
+    /// Empty if all routes are signed.
+    signed_routes: Vec<Pattern>,
+}
+
+/// What the proxy does with a request.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Treatment {
+    Sign,
+    /// `--sign` leaves its route out.
+    PassUnprotected,
+    /// It is a CORS preflight, asks for a context, or has a proof. Its caller can safely resend it.
+    PassProtocol,
+}
+
+impl Upstream {
+    pub(super) fn new(
+        url: &str,
+        context_url: &str,
+        signed_routes: Vec<Pattern>,
+        headers: HeaderFlags,
+    ) -> Result<Self, Failure> {
+        let usage = |message: &str| Failure::usage(message.to_owned());
+        let url = url.parse().ok().filter(is_http);
+        let url =
+            url.ok_or_else(|| usage("--upstream is malformed, or lacks http:// or https://"))?;
+        if url.path() != "/" || url.query().is_some() || url.fragment().is_some() {
+            return Err(usage(
+                "--upstream must have no path or query; callers give the whole path themselves",
+            ));
+        }
+        let authorization = (!url.username().is_empty() || url.password().is_some()).then(|| {
+            let credentials = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            basic_authorization(&percent_decode_str(&credentials).collect::<Vec<_>>())
+        });
+        let origin: Url = url
+            .origin()
+            .ascii_serialization()
+            .parse()
+            .map_err(|error| Failure::internal(&error))?;
+
+        // A relative path would give each of the callers' folders a context route of its own.
+        let context_url = if context_url.starts_with('/') {
+            origin.join(context_url)
+        } else {
+            context_url.parse()
+        };
+        let context_url = context_url
+            .ok()
+            .filter(is_http)
+            .ok_or_else(|| usage("--context-url must start with /, http:// or https://"))?;
+        let context_path =
+            (context_url.origin() == origin.origin()).then(|| context_url.path().to_owned());
+        let authorization = authorization.transpose()?;
+        Ok(Self { origin, authorization, headers, context_path, signed_routes })
+    }
+
+    pub(super) fn is_loopback(&self) -> bool {
+        self.origin.host_str().is_some_and(guard::is_loopback_host)
+    }
+
+    /// Whether a listener on this address would get the upstream's requests, and so call itself.
+    pub(super) fn is_at(&self, listener: SocketAddr) -> bool {
+        let is_same_host = match self.origin.host_str().and_then(guard::parse_ip) {
+            _ if listener.ip().is_unspecified() && self.is_loopback() => true,
+            Some(ip) => ip == listener.ip(),
+            None => self.is_loopback() && listener.ip().is_loopback(),
+        };
+        is_same_host && self.origin.port_or_known_default() == Some(listener.port())
+    }
+
+    /// The request to send, still without its body.
+    pub(super) fn request_for(&self, head: &Parts) -> Result<Request, Problem> {
+        check_is_supported(head)?;
+        // Only the target's path and query are used, and neither is resolved as a reference. So no
+        // target, such as `//other.example/`, can change the host.
+        let mut url = self.origin.clone();
+        // The URL parser would take a backslash for a slash.
+        url.set_path(&head.uri.path().replace('\\', "%5C"));
+        url.set_query(head.uri.query());
+
+        let mut request = Request::new(head.method.clone(), url);
+        let headers = request.headers_mut();
+        headers.clone_from(&head.headers);
+        hop_by_hop::remove(headers);
+        headers.remove(HOST);
+        headers.remove(EXPECT);
+        if let Some(authorization) = &self.authorization {
+            headers.insert(AUTHORIZATION, authorization.clone());
+        }
+        self.headers.apply(headers);
+        Ok(request)
+    }
+
+    pub(super) fn treatment(&self, request: &Request) -> Treatment {
+        let (method, path) = (request.method(), request.url().path());
+        let has = |name| request.headers().contains_key::<&str>(name);
+        let is_preflight = method == Method::OPTIONS && has(ACCESS_CONTROL_REQUEST_METHOD.as_str());
+        if is_preflight || has(headers::PROOF) || self.context_path.as_deref() == Some(path) {
+            return Treatment::PassProtocol;
+        }
+        if self.signed_routes.is_empty() {
+            return Treatment::Sign;
+        }
+        match Binding::new(method.as_str(), path, "") {
+            Ok(binding) if self.signed_routes.iter().any(|route| route.matches(&binding)) => {
+                Treatment::Sign
+            }
+            _ => Treatment::PassUnprotected,
+        }
+    }
+}
+
+fn is_http(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https")
+}
+
+/// Refuses what would reach the upstream with another meaning, or not as HTTP at all.
+fn check_is_supported(head: &Parts) -> Result<(), Problem> {
+    let is =
+        |value: &HeaderValue, word: &str| value.as_bytes().eq_ignore_ascii_case(word.as_bytes());
+    let message = if head.method == Method::CONNECT {
+        "the proxy opens no tunnels; use its address in place of the API's, over plain HTTP"
+    } else if !head.uri.path().starts_with('/') {
+        "the request's target must be a path or a URL"
+    } else if head.headers.get_all(UPGRADE).iter().any(|protocol| is(protocol, "websocket")) {
+        "the proxy does not carry WebSockets"
+    } else if !head.headers.get_all(TRANSFER_ENCODING).iter().all(|coding| is(coding, "chunked")) {
+        "the only Transfer-Encoding that the proxy reads is chunked"
+    } else {
+        return Ok(());
+    };
+    Err(Problem::not_sent(StatusCode::NOT_IMPLEMENTED, ErrorCode::Validation, message))
+}

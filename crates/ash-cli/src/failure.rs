@@ -1,0 +1,141 @@
+//! Why a command or a call has no result, as text and as JSON.
+
+use std::fmt;
+
+use ash_client::Refusal;
+use ash_core::{ContextId, Error, ErrorCode};
+use serde_json::Value;
+
+use crate::output::Exit;
+
+pub(crate) struct Failure {
+    /// Such as `ASH_PROOF_INVALID`.
+    pub(crate) code: &'static str,
+    pub(crate) status: u16,
+    pub(crate) message: String,
+    pub(crate) exit: Exit,
+    /// For a call that failed, whether its handler may have run all the same.
+    pub(crate) may_have_run: Option<bool>,
+    /// The context that a call was signed with, by which the server's log knows it.
+    context_id: Option<ContextId>,
+    /// The handler's status, if the server kept its answer without the body.
+    handler_status: Option<u16>,
+}
+
+impl Failure {
+    pub(crate) fn usage(message: String) -> Self {
+        Error::new(ErrorCode::Validation, message).into()
+    }
+
+    pub(crate) fn internal(error: &(dyn std::error::Error + 'static)) -> Self {
+        let mut message = error.to_string();
+        for cause in
+            std::iter::successors(error.source(), |cause| cause.source()).map(|c| c.to_string())
+        {
+            if !message.contains(&cause) {
+                message = format!("{message}: {cause}");
+            }
+        }
+        Error::new(ErrorCode::Internal, message).into()
+    }
+
+    /// reqwest's text has the URL, whose path and query may hold a secret. Only the origin stays.
+    pub(crate) fn http(error: reqwest::Error) -> Self {
+        let origin = error.url().and_then(|url| url.origin().ascii_serialization().parse().ok());
+        Self::internal(&match origin {
+            Some(origin) => error.with_url(origin),
+            None => error.without_url(),
+        })
+    }
+
+    /// The context route gave this response, which is neither a context nor a refusal by ASH.
+    pub(crate) fn no_context(response: &reqwest::Response) -> Self {
+        let (path, status) = (response.url().path(), response.status());
+        let message = format!(
+            "the context route {path} answered {status} without a context; check the credentials \
+             and --context-url"
+        );
+        let failure = Self::usage(message).of_call(ash_client::may_have_run(response), None);
+        // The protocol has no code for this, since whatever answered was not ASH.
+        Self {
+            code: "CONTEXT_ROUTE_FAILED",
+            status: status.as_u16(),
+            exit: Exit::Refused,
+            ..failure
+        }
+    }
+
+    /// Adds what is known about the call that failed.
+    pub(crate) fn of_call(self, may_have_run: bool, context_id: Option<&ContextId>) -> Self {
+        Self { may_have_run: Some(may_have_run), context_id: context_id.cloned(), ..self }
+    }
+
+    /// Names this context, unless the failure has one already.
+    pub(crate) fn or_in_context(self, context_id: Option<ContextId>) -> Self {
+        Self { context_id: self.context_id.or(context_id), ..self }
+    }
+
+    pub(crate) fn json(&self) -> Value {
+        let fields = [
+            ("error", Some(self.code.into())),
+            ("message", Some(self.message.as_str().into())),
+            ("httpStatus", Some(self.status.into())),
+            ("mayHaveRun", self.may_have_run.map(Value::from)),
+            ("contextId", self.context_id.as_ref().map(|id| id.as_str().into())),
+            ("handlerStatus", self.handler_status.map(Value::from)),
+        ];
+        fields.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code, self.message)?;
+        match &self.context_id {
+            Some(id) if !self.message.contains(id.as_str()) => write!(f, " (context {id})"),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let code = error.code();
+        Self {
+            code: code.as_str(),
+            status: code.status(),
+            message: error.message().to_owned(),
+            exit: if code == ErrorCode::Internal { Exit::Internal } else { Exit::Usage },
+            may_have_run: None,
+            context_id: None,
+            handler_status: None,
+        }
+    }
+}
+
+impl From<&Refusal> for Failure {
+    fn from(refusal: &Refusal) -> Self {
+        // Its text is the code, the server's message and any warning of the client's.
+        let text = refusal.to_string();
+        let message = text.split_once(": ").map_or(&*text, |(_, message)| message).to_owned();
+        let failure = Self::from(Error::new(refusal.code(), message));
+        Self {
+            exit: Exit::Refused,
+            handler_status: refusal.handler_status().map(|status| status.as_u16()),
+            ..failure.of_call(refusal.may_have_run(), None)
+        }
+    }
+}
+
+impl From<ash_client::Error> for Failure {
+    fn from(error: ash_client::Error) -> Self {
+        let may_have_run = error.may_have_run();
+        let failure = match error {
+            ash_client::Error::Unsignable(error) => error.into(),
+            ash_client::Error::Refused(refusal) => (&refusal).into(),
+            ash_client::Error::Http(error) => Self::http(error),
+            error => Self::internal(&error),
+        };
+        failure.of_call(may_have_run, None)
+    }
+}
