@@ -10,7 +10,7 @@ import { rollup } from "rollup";
 const FOLDER = new URL("../../crates/ash-client/web/", import.meta.url);
 const OUTPUT = new URL("ash.js", FOLDER);
 /** What an application pays for the whole module: minified by its bundler, and gzipped by its server. */
-const MAX_BYTES = 15_000;
+const MAX_BYTES = 17_000;
 const BANNER = `// An ASH client for browsers and Node, on WebCrypto. ash.d.ts documents the exports.
 //
 // This file is generated from src/. To change it, edit those files and run

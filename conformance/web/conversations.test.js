@@ -5,8 +5,12 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
-import * as ash from "../../crates/ash-client/web/ash.js";
 import { NONCE, ScriptedServer } from "./scripted-server.js";
+
+// The module trusts only the `fetch` that it finds when it is loaded.
+let network;
+globalThis.fetch = (url, init) => network(url, init);
+const ash = await import("../../crates/ash-client/web/ash.js");
 
 /** The true time, and the client's two clocks. */
 class Clock {
@@ -21,7 +25,7 @@ class Clock {
   }
 }
 
-/** Stands in for `setTimeout`. A timer that is set while no request is sent is a pause, and passes at once. */
+/** Stands in for `setTimeout`. A pause passes at once, and a deadline never. */
 class Timers {
   pauses = [];
   #pending = new Set();
@@ -32,7 +36,7 @@ class Timers {
 
   set(fire, delay) {
     const timer = {};
-    this.#pending.add(timer);
+    if (!new Error().stack.includes("withDeadline")) this.#pending.add(timer);
     setImmediate(() => {
       if (!this.#pending.delete(timer) || this.areStopped) return;
       this.pauses.push(delay / 1000);
@@ -43,7 +47,6 @@ class Timers {
   }
 
   clear = (timer) => this.#pending.delete(timer);
-  requestIsSent = () => this.#pending.clear();
 }
 
 async function endOf(response, server) {
@@ -58,14 +61,17 @@ async function endOf(response, server) {
 
 const failure = (error, mayHaveRun, answer) => ({ error, mayHaveRun, ...(answer && { keptStatus: answer.status }) });
 
-function failureOf(error) {
+function failureOf(error, server) {
   const { AshError, mayHaveRun } = ash;
+  const sent = server.trips.filter((trip) => !trip.startsWith("ask"));
+  const named = error.contextId?.replace(/^ashb_0*/, "b");
+  assert.ok(named ? sent.includes(named) || sent.includes("refused") : sent.length === 0, "the context is named");
   if (!(error instanceof AshError)) {
     assert.equal(error.message, "fetch failed", error);
     return failure("network", mayHaveRun(error));
   }
-  const misleads = ["ASH_CTX_NOT_FOUND", "ASH_CTX_EXPIRED", "ASH_CHAIN_BROKEN"].includes(error.code);
-  if (misleads) assert.equal(error.message.includes("may have run"), error.mayHaveRun, error);
+  assert.equal(error.message.includes("may have run"), error.mayHaveRun, error);
+  assert.ok(error.message.includes(error.contextId ?? ""), error);
   assert.equal(mayHaveRun(error), error.mayHaveRun);
   return failure(error.code, error.mayHaveRun, error.answer);
 }
@@ -78,7 +84,7 @@ const clients = {
         assert.equal(ash.mayHaveRun(response), true);
         return (step) => (step.times ? response : endOf(response, server));
       },
-      (error) => () => failureOf(error),
+      (error) => () => failureOf(error, server),
     ),
 
   createFetch(options, server) {
@@ -98,7 +104,7 @@ const clients = {
         (response) => (step) => read(response, step),
         (error) => () => {
           assert.equal(error.response, undefined, "a response must resolve");
-          return failureOf(error);
+          return failureOf(error, server);
         },
       );
   },
@@ -115,6 +121,7 @@ function requestOf(origin, step, number, userHeader) {
   };
   const own = {
     scope: step.scope,
+    idempotent: step.idempotent,
     ...(step.contextUrl && { contextUrl: step.contextUrl }),
     context: step.context && { contextId: "given", nonce: NONCE, ...step.context },
     after: step.after && { contextId: "earlier", proof: NONCE + NONCE },
@@ -134,10 +141,7 @@ async function converse(t, makeClient, { client: options, server: settings, step
   t.mock.method(performance, "now", () => clock.steady);
   t.mock.method(globalThis, "setTimeout", (fire, delay) => timers.set(fire, delay));
   t.mock.method(globalThis, "clearTimeout", timers.clear);
-  t.mock.method(globalThis, "fetch", (url, init) => {
-    timers.requestIsSent();
-    return server.fetch(url, init);
-  });
+  network = (url, init) => server.fetch(url, init);
   const client = makeClient(options, server);
   const call = async (step, number) =>
     (await client(...requestOf(origin, step, number, server.settings.userHeader)))(step);

@@ -94,7 +94,7 @@ export class ScriptedServer {
   }
 
   #render(answer, request) {
-    const { status, header, error, verified, retryAfter, pending, storeAgeMs, kept } = answer;
+    const { status, header, error, verified, retryAfter, pending, storeAgeMs, kept, message = "no" } = answer;
     const id = request.headers.get("x-ash-context-id");
     const headers = {
       ...(header && { "x-ash-error": header }),
@@ -104,7 +104,7 @@ export class ScriptedServer {
     };
     if (!error) return { status, headers, body: verified && status !== 204 ? "done" : null };
     const unused = { own: id, other: `${id}1` }[answer.unused];
-    const json = { error, message: "no", unused, pending, storeAgeMs, answer: kept && this.#seal(answer, request) };
+    const json = { error, message, unused, pending, storeAgeMs, answer: kept && this.#seal(answer, request) };
     return { status, headers, body: JSON.stringify(json) };
   }
 

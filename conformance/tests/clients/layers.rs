@@ -141,7 +141,7 @@ async fn a_dropped_call_is_continued_and_one_in_flight_is_not() {
 async fn a_short_answer_that_breaks_off_is_continued() {
     let setup = Setup::new(offline_client().continue_unsettled(), 0, json!({}));
     let cut = json!([{ "status": 201, "verified": true, "connection": "cut" }]);
-    assert!(may_have_run(&setup.post(cut).send().await.unwrap_err()));
+    assert!(may_have_run(&setup.post(cut).send().await.unwrap().bytes().await.unwrap_err()));
     setup.post(json!([kept()])).send().await.unwrap();
     assert_eq!(setup.trips(), "c1");
 }

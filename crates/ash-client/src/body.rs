@@ -2,15 +2,19 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use ash_core::BodyKind;
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
-use reqwest::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
+use reqwest::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, VARY};
 use reqwest::{Response, ResponseBuilderExt, Url};
 
 /// More than any context, refusal or kept answer takes.
 const MAX_SHORT_BYTES: usize = 64 * 1024;
+
+/// How long a response is held back whose body may be a short answer, or a stream without end.
+const PATIENCE: Duration = Duration::from_millis(500);
 
 /// Whether the body is short, if the response says how long it is.
 pub(crate) fn is_short(response: &Response) -> Option<bool> {
@@ -18,11 +22,25 @@ pub(crate) fn is_short(response: &Response) -> Option<bool> {
     Some(length <= MAX_SHORT_BYTES as u64)
 }
 
-/// Whether the body may be short and is sure to end. One of unknown length may be a stream without
-/// end, unless it is JSON that a layer has compressed.
-pub(crate) fn is_worth_awaiting(response: &Response) -> bool {
-    is_short(response)
-        .unwrap_or_else(|| response.headers().contains_key(CONTENT_ENCODING) && is_json(response))
+/// How long to wait for a body that the server may have kept, or `None` for any other body.
+///
+/// Compression removes a body's length. When reqwest decompresses, it removes `Content-Encoding`
+/// too, and the body then looks like a stream.
+pub(crate) fn patience_for(response: &Response) -> Option<Duration> {
+    if let Some(is_short) = is_short(response) {
+        return is_short.then_some(Duration::MAX);
+    }
+    let headers = response.headers();
+    let mentions = |name, word| {
+        let mut texts = headers.get_all(name).iter().filter_map(|value| value.to_str().ok());
+        texts.any(|text| text.to_ascii_lowercase().contains(word))
+    };
+    match (headers.contains_key(CONTENT_ENCODING), is_json(response)) {
+        (true, true) => Some(Duration::MAX),
+        _ if mentions(CONTENT_TYPE, "text/event-stream") => None,
+        (false, false) if !mentions(VARY, "accept-encoding") => None,
+        _ => Some(PATIENCE),
+    }
 }
 
 pub(crate) fn is_json(response: &Response) -> bool {
@@ -30,19 +48,28 @@ pub(crate) fn is_json(response: &Response) -> bool {
     BodyKind::from_headers(content_type) == Ok(BodyKind::Json)
 }
 
-/// Gives the response back as it was, and a copy of its body if that is short.
-pub(crate) async fn peek(mut response: Response) -> reqwest::Result<(Response, Option<Bytes>)> {
+/// Gives the response back as it was, and a copy of its body if that is short and ends in time.
+pub(crate) async fn peek(
+    mut response: Response,
+    patience: Duration,
+) -> reqwest::Result<(Response, Option<Bytes>)> {
     let mut start = Vec::new();
-    while start.len() <= MAX_SHORT_BYTES
-        && let Some(chunk) = response.chunk().await?
-    {
-        start.extend_from_slice(&chunk);
-    }
+    let reading = async {
+        while start.len() <= MAX_SHORT_BYTES {
+            let Some(chunk) = response.chunk().await? else { return Ok(true) };
+            start.extend_from_slice(&chunk);
+        }
+        reqwest::Result::Ok(false)
+    };
+    let has_ended = match patience {
+        Duration::MAX => reading.await?,
+        patience => tokio::time::timeout(patience, reading).await.unwrap_or(Ok(false))?,
+    };
     let (start, url) = (Bytes::from(start), response.url().clone());
-    let whole = (start.len() <= MAX_SHORT_BYTES).then(|| start.clone());
+    let whole = has_ended.then(|| start.clone());
     let response = http::Response::from(response).map(|rest| match whole {
         Some(_) => start.into(),
-        None => reqwest::Body::wrap(Rejoined { start: Some(start), rest }),
+        None => reqwest::Body::wrap(Rejoined { start: (!start.is_empty()).then_some(start), rest }),
     });
     Ok((with_url(response, url), whole))
 }

@@ -4,19 +4,22 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::{ClientBuilder, Request, RequestBuilder, Response, redirect};
+use reqwest::{ClientBuilder, Request, RequestBuilder, Response};
 
-use crate::call::{self, Call};
+use crate::call::{self, Call, Ledger, Tries};
+use crate::may_have_run::mark_error;
 use crate::options::AnyContext;
 use crate::state::{ClientState, SendHook};
-use crate::transport::Transport;
+use crate::transport::{self, Transport};
 use crate::{CallOptions, Error, IssuedContext, Receipt};
 
 /// Sends signed requests. Clones are cheap, and share their connections and books.
 ///
 /// One call runs its handler at most once, whatever resends the request on the way. A call gets a
-/// second context only if the first is known never to run a handler, or if it is a `GET`, `HEAD` or
-/// `OPTIONS`. After a failure, [`Error::may_have_run`] tells whether it is safe to call again.
+/// second context only if the first is known never to run a handler, or if it is a `GET`, `HEAD`,
+/// `OPTIONS` or [idempotent](CallOptions::idempotent).
+///
+/// After a failure, [`Error::may_have_run`] tells whether it is safe to call again.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) http: reqwest::Client,
@@ -25,14 +28,14 @@ pub struct Client {
 
 impl Client {
     /// Builds the HTTP client with redirects turned off, since reqwest would carry the ASH headers
-    /// to the new address. A redirect comes back as a response.
+    /// to the new address. A redirect comes back as a response. The builder's retry policy is
+    /// replaced too, since a hidden retry could make a call that ran look as if it had not.
     ///
     /// The builder's default headers are added after signing, and go to every context URL. So set
     /// `Content-Type` on each request. Like reqwest, this panics if its `rustls-no-provider`
     /// feature is on and no provider is installed.
     pub fn new(http: ClientBuilder) -> Result<Self, Error> {
-        let http = http.redirect(redirect::Policy::none()).build()?;
-        Ok(Self { http, state: ClientState::default() })
+        Ok(Self { http: transport::build_client(http)?, state: ClientState::default() })
     }
 
     /// Sets where contexts come from, relative to each request's URL. The default is
@@ -54,8 +57,7 @@ impl Client {
         self
     }
 
-    /// Fetches a context for every call, also from a server that issues books. A request that
-    /// another will follow needs that, unless the server leaves its route out of its books.
+    /// Turns books off. Use it for the first request of a chain, because a page cannot start one.
     #[must_use]
     pub fn without_books(mut self) -> Self {
         self.state.books = None;
@@ -66,7 +68,8 @@ impl Client {
     /// default is 15 seconds, and zero turns it off.
     ///
     /// The client sends the same signed request again, and only where the server has announced
-    /// that it keeps the answer. A time-out of the request or of the HTTP client ends this too.
+    /// that it keeps the answer, or for an [idempotent](CallOptions::idempotent) call. A time-out of
+    /// the request or of the HTTP client ends this too.
     #[must_use]
     pub fn settle_within(mut self, time: Duration) -> Self {
         self.state.settle_within = time;
@@ -226,7 +229,7 @@ impl Client {
         request: RequestBuilder,
     ) -> Result<IssuedContext, Error> {
         let mut transport = Transport::direct(&self.http, &self.state);
-        let fetched = call::fetch_context(&self.state, &mut transport, options, request.build()?);
+        let fetched = call::fetch_context(&self.state, &mut transport, options, build(request)?);
         match fetched.await.map_err(call::refusal_as_error)?.context {
             AnyContext::Current(context) => Ok(context),
             #[cfg(feature = "v1")]
@@ -240,9 +243,13 @@ impl Client {
         request: RequestBuilder,
     ) -> Result<Response, Error> {
         let transport = Transport::direct(&self.http, &self.state);
-        let tries = self.state.tries_of_one_call();
-        Call::new(&self.state, transport, options, tries.as_ref()).run(request.build()?).await
+        let tries = Tries::new(&self.state, false);
+        Call::new(&self.state, transport, options, &tries).run(build(request)?).await
     }
+}
+
+fn build(request: RequestBuilder) -> Result<Request, Error> {
+    request.build().map_err(|error| mark_error(error.into(), Ledger::default().verdict(), None))
 }
 
 /// Leaves the HTTP client out, since its default headers may hold credentials.

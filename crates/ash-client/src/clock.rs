@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
 use ash_core::Timestamp;
@@ -10,6 +10,7 @@ use reqwest::Url;
 use reqwest::header::{DATE, HeaderMap, RETRY_AFTER};
 
 use crate::limited_map::LimitedMap;
+use crate::state::lock;
 
 /// `Date` has whole seconds and takes time to arrive, so it lags even a right clock by this much.
 const DATE_LAG: Duration = Duration::from_secs(2);
@@ -81,7 +82,7 @@ enum Offset {
 impl ServerClocks {
     /// The time at the server of this URL.
     pub(crate) fn timestamp(&self, url: &Url, now: Moment) -> Timestamp {
-        let time = match *self.lock().entry(&origin(url)) {
+        let time = match *lock(&self.0).entry(&origin(url)) {
             Offset::None => None,
             Offset::Ahead(by) => now.wall.checked_add(by),
             Offset::Behind(by) => now.wall.checked_sub(by),
@@ -91,7 +92,7 @@ impl ServerClocks {
 
     /// Takes the time from an answer that has just arrived.
     pub(crate) fn set(&self, url: &Url, server_time: SystemTime, now: Moment) {
-        *self.lock().entry(&origin(url)) = match server_time.duration_since(now.wall) {
+        *lock(&self.0).entry(&origin(url)) = match server_time.duration_since(now.wall) {
             Ok(ahead) => Offset::Ahead(ahead),
             Err(behind) if behind.duration() < DATE_LAG => Offset::None,
             Err(behind) => Offset::Behind(behind.duration()),
@@ -104,10 +105,6 @@ impl ServerClocks {
         // comes from a proxy whose clock is wrong, and our own is the better guess.
         let agrees = refused.check_fresh(date.into(), DATE_LAG, DATE_LAG).is_ok();
         self.set(url, if agrees { now.wall } else { date }, now);
-    }
-
-    fn lock(&self) -> MutexGuard<'_, LimitedMap<String, Offset>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

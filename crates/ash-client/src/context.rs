@@ -2,7 +2,8 @@
 
 use ash_core::answer::AnswerKey;
 use ash_core::{
-    Body, Context, ContextId, ErrorCode, Mode, Nonce, Proof, Scope, Signature, Timestamp, headers,
+    Body, Context, ContextId, ErrorCode, Mode, Nonce, Proof, Scope, Seen, Signature, Timestamp,
+    headers,
 };
 use reqwest::Request;
 use reqwest::header::HeaderMap;
@@ -33,7 +34,7 @@ use crate::{Error, Receipt};
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(try_from = "Wire", into = "Wire")]
 pub struct IssuedContext {
-    id: ContextId,
+    pub(crate) id: ContextId,
     nonce: Nonce,
     /// Absent if the server named none, as upstream's do not.
     pub(crate) mode: Option<Mode>,
@@ -155,6 +156,11 @@ pub(crate) struct Signing {
 }
 
 impl Signing {
+    /// What the server sees of the request if nothing changes on the way.
+    pub(crate) fn seen(&self) -> Seen {
+        Seen::new(self.context.binding(), Some(self.signature.body_hash()))
+    }
+
     pub(crate) fn answer_key(&self) -> AnswerKey {
         AnswerKey::for_signature(&self.context, &self.signature)
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{ErrorCode, Refusal};
+use crate::{ContextId, ErrorCode, Refusal};
 
 /// A call that brought no answer from its handler.
 ///
@@ -47,6 +47,22 @@ impl Error {
     pub fn code(&self) -> Option<ErrorCode> {
         match self {
             Self::Refused(refusal) => Some(refusal.code()),
+            _ => None,
+        }
+    }
+
+    /// The id of the context that the call was signed with, which the server's log shows too.
+    ///
+    /// It is absent if nothing signed was sent, and from [`Error::Unsettled`], which has no room
+    /// for it. The failure that such a call continues has the id.
+    pub fn context_id(&self) -> Option<ContextId> {
+        self.verdict()?.context_id
+    }
+
+    /// What the context route answered in place of a context.
+    pub(crate) fn response(&self) -> Option<&reqwest::Response> {
+        match self {
+            Self::NoContext { response, .. } => Some(response),
             _ => None,
         }
     }

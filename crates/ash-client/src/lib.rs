@@ -41,11 +41,9 @@ mod options;
 mod receipt;
 mod refusal;
 mod request;
-mod signed;
 mod spelling;
 mod state;
 mod transport;
-mod unsettled;
 #[cfg(feature = "v1")]
 mod v1;
 

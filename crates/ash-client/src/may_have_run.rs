@@ -1,13 +1,14 @@
 //! Whether a call may have run its handler, told from whatever the call ended with.
 //!
-//! The call knows, and writes it on its response or error. reqwest's error has no room for that,
-//! and must stay a `reqwest::Error` for the layers above to retry it. So it is written in the
-//! fragment of that error's URL, where the error's kind alone would mislead.
+//! The call writes its verdict on its response or error, and whatever has none may have run.
+//! reqwest's error has no room for a verdict, and must stay a `reqwest::Error` for the layers above
+//! to retry it. So there the verdict is written in the fragment of the error's URL.
 
 use std::error::Error as StdError;
 
 use reqwest::{Response, Url};
 
+use crate::call::Verdict;
 use crate::{Error, Refusal};
 
 const DID_NOT_RUN: &str = "ash-did-not-run";
@@ -39,16 +40,25 @@ pub trait CallEnding {
 impl Error {
     /// Whether the handler may have run in spite of the error. If not, it is safe to call again.
     pub fn may_have_run(&self) -> bool {
+        !matches!(self, Self::Unsignable(_)) && says_may_have_run(self.verdict())
+    }
+
+    pub(crate) fn verdict(&self) -> Option<Verdict> {
         match self {
-            Self::Refused(refusal) => refusal.may_have_run(),
-            Self::NoContext { response, .. } => response.may_have_run(),
-            Self::Unsignable(_) => false,
-            Self::Http(error) => error.may_have_run(),
-            Self::Unsettled => true,
+            Self::Refused(refusal) => refusal.details.verdict.clone(),
+            Self::NoContext { response, .. } => response.extensions().get().cloned(),
+            Self::Http(error) => read_fragment(error.url()?),
             #[cfg(feature = "middleware")]
-            Self::Middleware(error) => error.may_have_run(),
+            Self::Middleware(reqwest_middleware::Error::Middleware(error)) => {
+                error.downcast_ref::<Marked>().map(|marked| marked.verdict.clone())
+            }
+            _ => None,
         }
     }
+}
+
+fn says_may_have_run(verdict: Option<Verdict>) -> bool {
+    verdict.is_none_or(|verdict| verdict.may_have_run)
 }
 
 impl CallEnding for Error {
@@ -59,17 +69,13 @@ impl CallEnding for Error {
 
 impl CallEnding for Response {
     fn may_have_run(&self) -> bool {
-        self.extensions().get().is_none_or(|Verdict { may_have_run }| *may_have_run)
+        says_may_have_run(self.extensions().get().cloned())
     }
 }
 
 impl CallEnding for reqwest::Error {
     fn may_have_run(&self) -> bool {
-        match self.url().and_then(Url::fragment) {
-            Some(DID_NOT_RUN) => false,
-            Some(MAY_HAVE_RUN) => true,
-            _ => !sent_nothing(self),
-        }
+        says_may_have_run(self.url().and_then(read_fragment))
     }
 }
 
@@ -78,8 +84,8 @@ impl CallEnding for reqwest_middleware::Error {
     fn may_have_run(&self) -> bool {
         match self {
             Self::Reqwest(error) => error.may_have_run(),
-            Self::Middleware(error) => match error.downcast_ref::<Verdict>() {
-                Some(verdict) => verdict.may_have_run,
+            Self::Middleware(error) => match error.downcast_ref::<Marked>() {
+                Some(marked) => marked.verdict.may_have_run,
                 None => may_have_run::<dyn StdError + Send + Sync>(error.as_ref()),
             },
         }
@@ -123,52 +129,60 @@ impl<T: CallEnding, E: CallEnding> CallEnding for Result<T, E> {
     }
 }
 
-/// A response's extension, or the context of another layer's error.
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("the call failed, and {}", if *.may_have_run { "may have run" } else { "did not run" })]
-struct Verdict {
-    may_have_run: bool,
+/// The context that is added to another layer's error. It repeats that error's message.
+#[cfg(feature = "middleware")]
+#[derive(Debug, thiserror::Error)]
+#[error("{message}{verdict}")]
+struct Marked {
+    message: String,
+    verdict: Verdict,
 }
 
-/// Whether the exchange failed before any of its request had left.
-pub(crate) fn sent_nothing(error: &reqwest::Error) -> bool {
-    error.is_connect() || error.is_builder()
+/// Reads `#ash-may-have-run` or `#ash-did-not-run`, and the context's id after a colon.
+fn read_fragment(url: &Url) -> Option<Verdict> {
+    let mut parts = url.fragment()?.split(':');
+    let word = parts.next().filter(|word| [DID_NOT_RUN, MAY_HAVE_RUN].contains(word))?;
+    let context_id = parts.next().and_then(|id| id.parse().ok());
+    Some(Verdict { may_have_run: word == MAY_HAVE_RUN, context_id })
 }
 
 /// Keeps a caller's URL from passing for a verdict. A fragment is never sent, so nothing is lost.
 pub(crate) fn clear_verdict(url: &mut Url) {
-    if matches!(url.fragment(), Some(DID_NOT_RUN | MAY_HAVE_RUN)) {
+    if read_fragment(url).is_some() {
         url.set_fragment(None);
     }
 }
 
-pub(crate) fn mark_response(mut response: Response, may_have_run: bool) -> Response {
-    response.extensions_mut().insert(Verdict { may_have_run });
+pub(crate) fn mark_response(mut response: Response, verdict: Verdict) -> Response {
     if let Some(refusal) = response.extensions_mut().get_mut::<Refusal>() {
-        refusal.may_have_run = may_have_run;
+        refusal.details.verdict = Some(verdict.clone());
     }
+    response.extensions_mut().insert(verdict);
     response
 }
 
 /// `url` is the call's, for an error that has none.
-pub(crate) fn mark_error(error: Error, may_have_run: bool, url: &Url) -> Error {
+pub(crate) fn mark_error(error: Error, verdict: Verdict, url: Option<&Url>) -> Error {
     match error {
-        error if error.may_have_run() == may_have_run => error,
         Error::NoContext { status, path, response } => {
-            let response = Box::new(mark_response(*response, may_have_run));
-            Error::NoContext { status, path, response }
+            Error::NoContext { status, path, response: Box::new(mark_response(*response, verdict)) }
         }
         Error::Http(error) => {
-            let mut url = error.url().unwrap_or(url).clone();
-            url.set_fragment(Some(if may_have_run { MAY_HAVE_RUN } else { DID_NOT_RUN }));
+            let url = error.url().or(url).cloned().or_else(|| Url::parse("about:blank").ok());
+            let Some(mut url) = url else { return Error::Http(error) };
+            let word = if verdict.may_have_run { MAY_HAVE_RUN } else { DID_NOT_RUN };
+            let id = verdict.context_id.map(|id| format!(":{id}")).unwrap_or_default();
+            url.set_fragment(Some(&format!("{word}{id}")));
             Error::Http(error.with_url(url))
         }
         #[cfg(feature = "middleware")]
         Error::Middleware(reqwest_middleware::Error::Middleware(error)) => {
-            Error::Middleware(error.context(Verdict { may_have_run }).into())
+            let message =
+                error.downcast_ref().map_or(error.to_string(), |it: &Marked| it.message.clone());
+            Error::Middleware(error.context(Marked { message, verdict }).into())
         }
-        // The other errors cannot say that the call may have run.
-        _ if may_have_run => Error::Unsettled,
+        // This error says by its kind that nothing was sent.
+        Error::Unsignable(_) if verdict.may_have_run => Error::Unsettled,
         error => error,
     }
 }

@@ -1,18 +1,18 @@
 //! The client as a layer of reqwest-middleware.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::Extensions;
 use reqwest::{Request, Response, StatusCode};
 use reqwest_middleware::{ClientBuilder, Middleware, Next};
 
-use crate::call::{self, Call};
-use crate::may_have_run::mark_response;
-use crate::state::ClientState;
+use crate::call::{self, Call, CallIdentity, Tries};
+use crate::may_have_run::{mark_error, mark_response};
+use crate::state::{ClientState, lock};
 use crate::transport::Transport;
-use crate::unsettled::{CallIdentity, EarlierTries, lock};
-use crate::{CallOptions, Client, Delivery, Error, Receipt, body, refusal, request};
+use crate::{CallOptions, Client, Delivery, Error, Receipt, Refusal, body, refusal, request};
 
 impl Client {
     /// A reqwest-middleware builder with ASH as its outermost layer. As with
@@ -49,8 +49,8 @@ impl Client {
     /// However often those layers try a write, its handler runs at most once:
     ///
     /// - After a try that may have run, the next one takes over its context.
-    /// - After the handler has answered with a failure, the next one gets that answer again.
-    /// - After a 401, the next one is a new call.
+    /// - After the handler has answered with a failure, the next one gets that answer again. The
+    ///   exception is a 401, after which the next try is a new call.
     ///
     /// The tries of one call are known by their `Extensions`. So the layers must pass those on, as
     /// reqwest-retry does, and two calls must not share them.
@@ -66,7 +66,8 @@ impl Client {
         self,
         add_layers: impl FnOnce(ClientBuilder) -> ClientBuilder,
     ) -> ClientBuilder {
-        add_layers(ClientBuilder::new(self.http)).with(UnderOthers(self.state))
+        let layers = ClientBuilder::new(self.http).with(AboveOthers(self.state.clone()));
+        add_layers(layers).with(UnderOthers(self.state))
     }
 }
 
@@ -96,9 +97,33 @@ impl Middleware for Outermost {
         next: Next<'_>,
     ) -> reqwest_middleware::Result<Response> {
         let client = &self.0;
-        let tries = client.tries_of_one_call();
-        let ending = run(client, request, extensions, next, tries.as_ref()).await;
-        call::refusals_as_errors(ending).map_err(into_layer_error)
+        let ending = run(client, request, extensions, next, &Tries::new(client, false)).await;
+        call::refusals_as_errors(ending).map_err(Error::into_layer)
+    }
+}
+
+/// Gives the call's verdict to whatever the layers end with, which may be an error of their own.
+struct AboveOthers(ClientState);
+
+#[async_trait::async_trait]
+impl Middleware for AboveOthers {
+    async fn handle(
+        &self,
+        request: Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> reqwest_middleware::Result<Response> {
+        let (memory, url) = (CallMemory::of(extensions, &self.0), request.url().clone());
+        let ending = next.run(request, extensions).await;
+        // A layer that does not pass the extensions on leaves this ledger empty, which proves nothing.
+        let verdict = memory.tries.ledger.verdict();
+        match ending {
+            Ok(response) if verdict.may_have_run => Ok(mark_response(response, verdict)),
+            Err(error) if verdict.may_have_run => {
+                Err(mark_error(Error::from_layer(error), verdict, Some(&url)).into_layer())
+            }
+            ending => ending,
+        }
     }
 }
 
@@ -113,15 +138,22 @@ impl Middleware for UnderOthers {
         next: Next<'_>,
     ) -> reqwest_middleware::Result<Response> {
         let ending = self.try_once(request, extensions, next).await;
-        call::refusals_as_responses(ending).map_err(into_layer_error)
+        call::refusals_as_responses(ending).map_err(Error::into_layer)
     }
 }
 
 /// What the tries of one call leave for each other, in its extensions.
 struct CallMemory {
-    tries: Arc<EarlierTries>,
+    tries: Arc<Tries>,
     /// Writes whose handler answered with a failure, each with that answer unless it was too long.
     failed: Mutex<Vec<(CallIdentity, Option<http::Response<Bytes>>)>>,
+}
+
+impl CallMemory {
+    fn of(extensions: &mut Extensions, client: &ClientState) -> Arc<Self> {
+        let new = || Arc::new(Self { tries: Tries::new(client, true), failed: Mutex::default() });
+        Arc::clone(extensions.get_or_insert_with(new))
+    }
 }
 
 impl UnderOthers {
@@ -132,14 +164,11 @@ impl UnderOthers {
         next: Next<'_>,
     ) -> Result<Response, Error> {
         let client = &self.0;
-        let memory = Arc::clone(extensions.get_or_insert_with(|| {
-            let tries = EarlierTries::new(client.unsettled.clone(), &client.time);
-            Arc::new(CallMemory { tries, failed: Mutex::default() })
-        }));
+        let (memory, options) = (CallMemory::of(extensions, client), options(extensions));
         // A layer cannot copy a request with a streamed body, so it tries none twice.
-        let identity = CallIdentity::new(&request, &options(extensions)).ok();
-        let Some(identity) = identity.filter(|_| !request::is_repeatable(&request)) else {
-            return run(client, request, extensions, next, Some(&memory.tries)).await;
+        let identity = CallIdentity::new(&request, &options).ok();
+        let Some(identity) = identity.filter(|_| !request::may_repeat(&request, &options)) else {
+            return run(client, request, extensions, next, &memory.tries).await;
         };
         let url = request.url().clone();
         let is_same = |(failed, _): &&(CallIdentity, _)| failed.has_same_content(&identity);
@@ -150,13 +179,13 @@ impl UnderOthers {
                 .ok_or(Error::Unsettled);
         }
 
-        let response = run(client, request, extensions, next, Some(&memory.tries)).await?;
+        let response = run(client, request, extensions, next, &memory.tries).await?;
         if !is_handlers_failure(&response) {
             return Ok(response);
         }
         // This is noted before the body is read, which may fail or be cancelled.
         lock(&memory.failed).push((identity, None));
-        let (response, bytes) = body::peek(response).await?;
+        let (response, bytes) = body::peek(response, Duration::MAX).await?;
         if let Some((_, answer)) = lock(&memory.failed).last_mut() {
             *answer = bytes.map(|bytes| copy(&response, bytes));
         }
@@ -167,7 +196,7 @@ impl UnderOthers {
 /// A handler that answers 401 has done nothing, and asks to be called with other credentials.
 fn is_handlers_failure(response: &Response) -> bool {
     let is_replayed = Delivery::of(response).is_some_and(Delivery::is_replayed);
-    (refusal::is_verified(response) || is_replayed && crate::may_have_run(response))
+    (refusal::is_verified(response) || is_replayed && Refusal::of(response).is_none())
         && response.status().as_u16() >= 400
         && response.status() != StatusCode::UNAUTHORIZED
 }
@@ -185,14 +214,14 @@ async fn run(
     request: Request,
     extensions: &mut Extensions,
     next: Next<'_>,
-    tries: Option<&Arc<EarlierTries>>,
+    tries: &Arc<Tries>,
 ) -> Result<Response, Error> {
     let options = options(extensions);
     let wants_only_context = extensions.get::<FetchContext>().is_some();
     let mut transport = Transport::middleware(next, extensions, client);
     if wants_only_context {
         let fetched = call::fetch_context(client, &mut transport, &options, request).await?;
-        return Ok(mark_response(fetched.response, false));
+        return Ok(mark_response(fetched.response, tries.ledger.verdict()));
     }
     Call::new(client, transport, &options, tries).run(request).await
 }
@@ -205,10 +234,19 @@ fn options(extensions: &Extensions) -> CallOptions {
     }
 }
 
-fn into_layer_error(error: Error) -> reqwest_middleware::Error {
-    match error {
-        Error::Http(error) => error.into(),
-        Error::Middleware(error) => error,
-        error => reqwest_middleware::Error::middleware(error),
+impl Error {
+    pub(crate) fn from_layer(error: reqwest_middleware::Error) -> Self {
+        match error {
+            reqwest_middleware::Error::Reqwest(error) => Self::Http(error),
+            error => Self::Middleware(error),
+        }
+    }
+
+    fn into_layer(self) -> reqwest_middleware::Error {
+        match self {
+            Self::Http(error) => error.into(),
+            Self::Middleware(error) => error,
+            error => reqwest_middleware::Error::middleware(error),
+        }
     }
 }

@@ -1,11 +1,11 @@
 //! What a caller can choose for one call.
 
-use ash_core::Scope;
+use ash_core::{ContextId, Scope};
 
 use crate::{IssuedContext, Receipt};
 
 /// Options for [`Client::send_with`](crate::Client::send_with). The middleware takes them as a
-/// request's extension. A call with any of them takes no page from a book.
+/// request's extension. A call with a scope, a context or a predecessor takes no page from a book.
 ///
 /// ```no_run
 /// use ash_client::{CallOptions, Client, Scope};
@@ -21,12 +21,36 @@ pub struct CallOptions {
     pub(crate) previous: Option<Receipt>,
     pub(crate) scope: Option<Scope>,
     pub(crate) context: Option<AnyContext>,
+    pub(crate) is_idempotent: bool,
 }
 
 impl CallOptions {
     /// No options.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Says that the handler may safely run this call again, as when it stores a key from the body
+    /// in its own transaction. The call then survives a crash of the server.
+    ///
+    /// After a failure that may pass, the client retries on any route, for as long as
+    /// [`settle_within`](crate::Client::settle_within) allows. If the context is spent or lost and
+    /// brings no answer, the client signs the call anew, up to four times. A response from the
+    /// handler ends the call, whatever its status.
+    ///
+    /// Together with [`context`](Self::context) or [`after`](Self::after), the call fails with
+    /// [`Error::Unsignable`](crate::Error::Unsignable) and sends nothing.
+    ///
+    /// ```no_run
+    /// # async fn run(client: ash_client::Client) -> Result<(), ash_client::Error> {
+    /// let transfer = serde_json::json!({ "key": "invoice-1042", "to": "lee", "amount": 5 });
+    /// let request = client.http().post("https://bank.example/api/transfers").json(&transfer);
+    /// client.send_with(&ash_client::CallOptions::new().idempotent(), request).await?;
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn idempotent(self) -> Self {
+        Self { is_idempotent: true, ..self }
     }
 
     /// Chains the call to an earlier one.
@@ -69,4 +93,14 @@ pub(crate) enum AnyContext {
     Current(IssuedContext),
     #[cfg(feature = "v1")]
     V1(crate::V1Context),
+}
+
+impl AnyContext {
+    pub(crate) fn id(&self) -> &ContextId {
+        match self {
+            Self::Current(context) => &context.id,
+            #[cfg(feature = "v1")]
+            Self::V1(context) => &context.id,
+        }
+    }
 }

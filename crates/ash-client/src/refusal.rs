@@ -1,16 +1,18 @@
 //! Tells a refusal by ASH from a handler's own response.
 
 use std::fmt;
+use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use ash_core::ErrorCode;
 use ash_core::answer::SealedAnswer;
 use ash_core::headers::{ERROR, VERIFIED};
+use ash_core::{ContextId, ErrorCode, Seen};
 use reqwest::header::HeaderMap;
 use reqwest::{Method, Response, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
 
+use crate::call::Verdict;
 use crate::{body, clock};
 
 /// The server's reason for turning a request away.
@@ -20,29 +22,25 @@ pub struct Refusal {
     message: String,
     status: StatusCode,
     retry_after: Option<Duration>,
-    pub(crate) may_have_run: bool,
     pub(crate) details: Box<Details>,
 }
 
 /// What a refusal says about the copies of its request.
 #[derive(Clone)]
 pub(crate) struct Details {
+    /// Added when the call ends.
+    pub(crate) verdict: Option<Verdict>,
     pub(crate) date: Option<SystemTime>,
     /// The page that the server says never ran a handler.
-    pub(crate) unused: Option<String>,
+    pub(crate) unused: Option<ContextId>,
     /// Another copy has spent the context, and its answer is not kept yet.
     pub(crate) is_pending: bool,
     pub(crate) answer: Option<SealedAnswer>,
     /// The head of that answer, once it has been opened and found to lack its body.
     pub(crate) handler_head: Option<(StatusCode, HeaderMap)>,
-    pub(crate) store_age: Option<StoreAge>,
-}
-
-/// Bounds on how long ago the server's store began.
-#[derive(Clone, Copy)]
-pub(crate) struct StoreAge {
-    pub(crate) least: Duration,
-    pub(crate) most: Duration,
+    /// The least and the most time since the server's store began.
+    pub(crate) store_age: Option<[Duration; 2]>,
+    seen: Option<Seen>,
 }
 
 impl Refusal {
@@ -71,9 +69,15 @@ impl Refusal {
         self.retry_after
     }
 
-    /// Whether an earlier copy of the request may have run the handler.
+    /// Whether another copy of the request may have run the handler.
     pub fn may_have_run(&self) -> bool {
-        self.may_have_run
+        self.details.verdict.as_ref().is_none_or(|verdict| verdict.may_have_run)
+    }
+
+    /// The id of the context that the call was signed with, which the server's log shows too. It is
+    /// absent if the context route refused before anything was signed.
+    pub fn context_id(&self) -> Option<ContextId> {
+        self.details.verdict.clone()?.context_id
     }
 
     /// The status that the handler gave an earlier copy, if the server kept that answer but left
@@ -97,9 +101,20 @@ impl Refusal {
         }
     }
 
-    /// Whether the server calls the context unknown or expired.
-    pub(crate) fn is_about_a_lost_context(&self) -> bool {
-        matches!(self.code, ErrorCode::ContextNotFound | ErrorCode::ContextExpired)
+    /// Says which parts of the request the server saw otherwise than they were signed.
+    pub(crate) fn name_changed_parts(&mut self, signed: &Seen) {
+        let parts = self.details.seen.as_ref().map(|seen| seen.changed_from(signed));
+        if let Some(parts) = parts.filter(|parts| !parts.is_empty()) {
+            self.message =
+                format!("the {} changed on the way; {}", parts.join(" and "), self.message);
+        }
+    }
+
+    /// Whether the server will never have more to say about the context.
+    pub(crate) fn is_last_word(&self) -> bool {
+        use ErrorCode::*;
+        matches!(self.code, ContextNotFound | ContextExpired | ContextAlreadyUsed)
+            && !self.details.is_pending
     }
 }
 
@@ -109,11 +124,7 @@ impl fmt::Display for Refusal {
         if let Some(status) = self.handler_status() {
             write!(f, " (the handler ran and answered {status}, but its body was not kept)")?;
         }
-        // A lost context sounds as if nothing had happened.
-        if self.is_about_a_lost_context() && self.may_have_run {
-            f.write_str(" (the request may have run: check before you send it again)")?;
-        }
-        Ok(())
+        self.details.verdict.as_ref().map_or(Ok(()), |verdict| write!(f, "{verdict}"))
     }
 }
 
@@ -138,25 +149,24 @@ pub(crate) async fn recognize(response: Response, method: &Method) -> reqwest::R
     }
     let is_json = body::is_json(&response);
     let (mut response, json) = if is_json && body::is_short(&response) != Some(false) {
-        body::peek(response).await?
+        body::peek(response, Duration::MAX).await?
     } else {
         (response, None)
     };
-    let wire: Wire = json.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
+    let json: Value = json.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
 
     let (status, headers, is_head) =
         (response.status(), response.headers(), method == Method::HEAD);
     let code = (headers.get(ERROR).and_then(|name| name.to_str().ok()?.parse().ok()))
         .or_else(|| code_of_status(status).filter(|_| is_head && is_json))
-        .or_else(|| wire.error.parse().ok());
+        .or_else(|| member(&json, "error"));
     if let Some(code) = code {
         let refusal = Refusal {
             code,
             status,
             retry_after: clock::retry_after(headers),
-            may_have_run: true,
-            details: Box::new(wire.details(headers)),
-            message: wire.message.unwrap_or_else(|| unexplained(code, is_head).into()),
+            details: Box::new(details(code, &json, headers)),
+            message: member(&json, "message").unwrap_or_else(|| unexplained(code, is_head).into()),
         };
         response.extensions_mut().insert(refusal);
     }
@@ -173,31 +183,23 @@ fn unexplained(code: ErrorCode, is_head: bool) -> &'static str {
     }
 }
 
-/// A member of the wrong type counts as absent, and does not hide the others.
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-struct Wire {
-    error: String,
-    message: Option<String>,
-    unused: Value,
-    pending: Value,
-    answer: Value,
-    store_age_ms: Value,
+/// A member that is not text of the right form counts as absent, and does not hide the others.
+fn member<T: FromStr>(json: &Value, name: &str) -> Option<T> {
+    json.get(name)?.as_str()?.parse().ok()
 }
 
-impl Wire {
-    fn details(&self, headers: &HeaderMap) -> Details {
-        let bounds = <[u64; 2]>::deserialize(&self.store_age_ms).ok();
-        let bounds =
-            bounds.filter(|bounds| bounds.is_sorted()).map(|ms| ms.map(Duration::from_millis));
-        Details {
-            date: clock::date(headers),
-            unused: self.unused.as_str().map(str::to_owned),
-            is_pending: self.pending == true,
-            answer: self.answer.as_str().and_then(|text| text.parse().ok()),
-            handler_head: None,
-            store_age: bounds.map(|[least, most]| StoreAge { least, most }),
-        }
+fn details(code: ErrorCode, json: &Value, headers: &HeaderMap) -> Details {
+    let bounds = json.get("storeAgeMs").and_then(|bounds| <[u64; 2]>::deserialize(bounds).ok());
+    Details {
+        verdict: None,
+        date: clock::date(headers),
+        unused: member(json, "unused"),
+        is_pending: code == ErrorCode::ContextAlreadyUsed
+            && json.get("pending") == Some(&true.into()),
+        answer: member(json, "answer"),
+        handler_head: None,
+        store_age: bounds.filter(|ms| ms.is_sorted()).map(|ms| ms.map(Duration::from_millis)),
+        seen: json.get("seen").and_then(|seen| Seen::deserialize(seen).ok()),
     }
 }
 

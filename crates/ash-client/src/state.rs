@@ -1,14 +1,14 @@
 //! A client's settings, and what its calls remember for each other.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use reqwest::Request;
 
 use crate::books::BookCache;
+use crate::call::UnsettledCalls;
 use crate::clock::{ServerClocks, TimeSource};
-use crate::unsettled::{EarlierTries, UnsettledCalls};
 
 #[derive(Clone, Debug)]
 pub(crate) struct ClientState {
@@ -28,10 +28,19 @@ pub(crate) struct ClientState {
 }
 
 impl ClientState {
-    /// For a call that no layer tries again. It has something to remember only for later calls.
-    pub(crate) fn tries_of_one_call(&self) -> Option<Arc<EarlierTries>> {
-        self.unsettled.clone().map(|calls| EarlierTries::new(Some(calls), &self.time))
+    /// Whether the server is of a kind that does not mark its handlers' failures.
+    pub(crate) fn server_marks_nothing(&self) -> bool {
+        #[cfg(feature = "v1")]
+        if self.v1.is_some() {
+            return true;
+        }
+        self.sends_nonce
     }
+}
+
+/// No lock of this crate guards data that a panic could leave half changed.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Default for ClientState {

@@ -1,14 +1,46 @@
 //! Where a call's HTTP requests go.
 
-use reqwest::{Request, Response};
+use std::iter;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use reqwest::{ClientBuilder, Request, Response, redirect, retry};
 
 use crate::state::{ClientState, SendHook};
 use crate::{Error, refusal};
+
+/// HTTP/2's two ways to say that a request was not processed: a graceful `GOAWAY`, and
+/// `REFUSED_STREAM`. They are matched by their messages, since the user may not depend on `h2`.
+const NOT_PROCESSED: [&str; 2] = [
+    "connection error received: not a result of an error",
+    "stream error received: refused stream",
+];
+
+/// Builds a client that follows no redirect, and retries only what the server has not processed.
+/// After any other retry, a refused connection would hide a try that has run.
+pub(crate) fn build_client(http: ClientBuilder) -> reqwest::Result<reqwest::Client> {
+    let retries = retry::for_host(AnyHost).no_budget().classify_fn(|exchange| {
+        let mut causes = iter::successors(exchange.error(), |&cause| cause.source());
+        let is_unprocessed = causes
+            .any(|cause| NOT_PROCESSED.iter().any(|text| cause.to_string().starts_with(text)));
+        if is_unprocessed { exchange.retryable() } else { exchange.success() }
+    });
+    http.redirect(redirect::Policy::none()).retry(retries).build()
+}
+
+struct AnyHost;
+
+impl PartialEq<&str> for AnyHost {
+    fn eq(&self, _: &&str) -> bool {
+        true
+    }
+}
 
 pub(crate) struct Transport<'a> {
     route: Route<'a>,
     on_send: Option<&'a SendHook>,
     pub(crate) round_trips: u32,
+    was_cloned: CloneDetector,
 }
 
 enum Route<'a> {
@@ -32,7 +64,17 @@ impl<'a> Transport<'a> {
     }
 
     fn new(route: Route<'a>, client: &'a ClientState) -> Self {
-        Self { route, on_send: client.on_send.as_ref(), round_trips: 0 }
+        Self {
+            route,
+            on_send: client.on_send.as_ref(),
+            round_trips: 0,
+            was_cloned: CloneDetector::default(),
+        }
+    }
+
+    /// Whether a layer below ASH may have sent the last request more than once.
+    pub(crate) fn may_have_retried(&self) -> bool {
+        self.was_cloned.0.load(Relaxed)
     }
 
     /// One HTTP exchange. A response that is a refusal has its [`Refusal`](crate::Refusal) attached.
@@ -46,12 +88,35 @@ impl<'a> Transport<'a> {
             Route::Direct(http) => http.execute(request).await?,
             #[cfg(feature = "middleware")]
             Route::Middleware(next, extensions) => {
-                next.clone().run(request, extensions).await.map_err(|error| match error {
-                    reqwest_middleware::Error::Reqwest(error) => Error::Http(error),
-                    error => Error::Middleware(error),
-                })?
+                self.was_cloned = CloneDetector::default();
+                let request = self.was_cloned.attach_to(request)?;
+                next.clone().run(request, extensions).await.map_err(Error::from_layer)?
             }
         };
         Ok(refusal::recognize(response, &method).await?)
+    }
+}
+
+/// A request's extension that notes when the request is cloned, as a layer must do to retry it.
+#[derive(Default)]
+struct CloneDetector(Arc<AtomicBool>);
+
+impl Clone for CloneDetector {
+    fn clone(&self) -> Self {
+        self.0.store(true, Relaxed);
+        Self(Arc::clone(&self.0))
+    }
+}
+
+#[cfg(feature = "middleware")]
+impl CloneDetector {
+    /// reqwest exposes a request's extensions only through the `http` crate's type.
+    fn attach_to(&self, mut request: Request) -> reqwest::Result<Request> {
+        let (url, body) = (request.url().clone(), request.body_mut().take());
+        let mut request = http::Request::try_from(request)?;
+        request.extensions_mut().insert(Self(Arc::clone(&self.0)));
+        let mut request = Request::try_from(request)?;
+        (*request.url_mut(), *request.body_mut()) = (url, body);
+        Ok(request)
     }
 }

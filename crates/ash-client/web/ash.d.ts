@@ -57,11 +57,18 @@ export interface ClientOptions extends SigningOptions {
    */
   settleWithin?: number;
   /**
-   * For a minute after a write ends in doubt, lets one equal call take its context over, so that the
+   * For a minute after a write that may have run ends without its handler's response,
+   * lets one equal call take its context over, so that the
    * handler still runs once. Turn it on under a library that repeats calls. It is off by default,
    * since two equal calls may be meant as two.
    */
   continueUnsettled?: boolean;
+  /**
+   * Says that the handler may safely run the call again, as when it stores a key from the body in its
+   * own transaction. The call then retries on any route until `settleWithin` is over, and is signed
+   * anew up to four times. It cannot be combined with `context` or `after`.
+   */
+  idempotent?: boolean;
 }
 
 /** The ASH options of one call. */
@@ -102,7 +109,7 @@ export interface OmittedAnswer {
 }
 
 export interface FetchOptions extends ClientOptions {
-  /** The `fetch` to build on. It must not repeat requests itself. The default is the global one. */
+  /** The `fetch` to build on. The default is the global one. Under any other, a refused connection may have run. */
   fetch?: (input: string | URL | Request, init?: RequestInit) => Promise<Response>;
   /** Which URLs to sign; the others go straight to `fetch`. The default is every HTTP URL. */
   signs?: (url: URL) => boolean;
@@ -145,7 +152,7 @@ export class AshError extends Error {
   private constructor();
   /**
    * Such as `ASH_PROOF_INVALID`. `ASH_NO_CONTEXT` if the context route gave no context.
-   * `ASH_UNSETTLED` if the call took over one that is in doubt, and was stopped before it reached ASH.
+   * `ASH_UNSETTLED` if the call may have run, and has no failure of its own to show.
    */
   readonly code: string;
   /** The response's status. Absent if nothing was sent. */
@@ -154,6 +161,8 @@ export class AshError extends Error {
   readonly retryAfter?: number;
   /** Whether a copy of the request that the browser or a proxy resent may have run the handler. */
   readonly mayHaveRun: boolean;
+  /** The context that the call was signed with, which the server's log shows too. Errors of `fetch` get it as well. */
+  readonly contextId?: string;
   /** The refusal, or what the context route answered. */
   readonly response?: Response;
   /** With `ASH_CTX_ALREADY_USED`: the handler has run, and this is all that is left of its response. */

@@ -13,7 +13,7 @@ const CAPACITY = 256;
  * @template V
  * @extends {Map<string, V>}
  */
-class LruMap extends Map {
+class LimitedMap extends Map {
   /**
    * Sets the entry, and counts that as a use.
    * @param {string} key
@@ -59,8 +59,8 @@ const atLeastSince = (earlier) => atLeastBetween(earlier, now());
  */
 const atMostSince = (earlier) => Math.max(now().wall - earlier.wall, now().steady - earlier.steady);
 
-/** @type {LruMap<number>} By origin, how far a server's clock is ahead of our wall clock. */
-const leads = new LruMap();
+/** @type {LimitedMap<number>} By origin, how far a server's clock is ahead of our wall clock. */
+const leads = new LimitedMap();
 
 /**
  * The time at the server of this URL, in Unix seconds.
@@ -115,21 +115,26 @@ class AshError extends Error {
   /**
    * @param {string} code
    * @param {string} message
-   * @param {{ response?: Response & { answer?: OmittedAnswer }, mayHaveRun?: boolean }} [details]
+   * @param {Response & { answer?: OmittedAnswer }} [response]
    */
-  constructor(code, message, { response, mayHaveRun = false } = {}) {
+  constructor(code, message, response) {
     super(message);
     this.name = "AshError";
     this.code = code;
     this.status = response?.status;
     this.retryAfter = (response && retryAfterOf(response)) || undefined;
-    this.mayHaveRun = mayHaveRun;
+    // A call writes its verdict here as it ends.
+    this.mayHaveRun = false;
+    /** @type {string | undefined} */
+    this.contextId = undefined;
     this.answer = response?.answer;
     this.response = response;
     // Whoever logs or serializes the error does not want a whole response in it.
     Object.defineProperty(this, "response", { enumerable: false });
   }
 }
+
+const unsettled = () => new AshError("ASH_UNSETTLED", "the call's answer could not be fetched");
 
 /** @typedef {(message: string) => AshError} Failure */
 
@@ -294,13 +299,18 @@ function hasEqualKeysSorted(text) {
 }
 
 /**
- * The parameters in their canonical order, each spelt as it was.
+ * Parameters with equal keys swap places, into the order of their values. Each keeps its spelling,
+ * and all others stay put.
  * @param {string} text
  */
-function sortAsWritten(text) {
+function swapEqualKeys(text) {
   const [parts, pairs] = [text.split("&").filter(Boolean), splitPairs(text)];
-  const order = [...parts.keys()].sort((a, b) => byKeyAndValue(pairs[a], pairs[b]));
-  return order.map((at) => parts[at]).join("&");
+  // Both lists go by key. Within a key, the first has its places in order and the second its values.
+  const places = [...parts.keys()].sort((a, b) => byKey(pairs[a], pairs[b]));
+  const sorted = [...places].sort((a, b) => byKeyAndValue(pairs[a], pairs[b]) || byCodePoint(parts[a], parts[b]));
+  const swapped = [...parts];
+  for (const [at, place] of places.entries()) swapped[place] = parts[sorted[at]];
+  return swapped.join("&");
 }
 
 /**
@@ -353,18 +363,227 @@ function bindingOf(method, url) {
   return normalizeBinding(method, path, query);
 }
 
+// Which canonical form a body takes, by its `Content-Type`.
+
+const FORM_TYPE = "application/x-www-form-urlencoded";
+
+/** These end in `+json`, but each message in them comes in a binary frame. */
+const FRAMED_TYPES = /^application\/(grpc|grpc-web|grpc-web-text|connect)\+json$/;
+
+/** @param {string | null} contentType */
+const mediaTypeOf = (contentType) =>
+  splitOnce(contentType ?? "", ";")[0]
+    .trim()
+    .toLowerCase();
+
+/**
+ * @param {string | null} contentType
+ * @returns {"json" | "form" | "raw"}
+ */
+function kindOf(contentType) {
+  const type = mediaTypeOf(contentType);
+  if (type === FORM_TYPE) return "form";
+  return type === "application/json" || (type.endsWith("+json") && !FRAMED_TYPES.test(type)) ? "json" : "raw";
+}
+
+/**
+ * Refuses a type under which a handler would read other text than the proof covers.
+ * @param {string} contentType
+ */
+function checkContentType(contentType) {
+  const type = mediaTypeOf(contentType);
+  // Form parsers look only at how the type starts.
+  if ((type.startsWith(FORM_TYPE) && type !== FORM_TYPE) || (type.startsWith("multipart/") && type.endsWith("+json"))) {
+    throw unsupported("the Content-Type could be read as a form or as something else");
+  }
+  if (kindOf(contentType) === "raw") return;
+  for (const parameter of contentType.toLowerCase().split(";").slice(1)) {
+    const [name, value] = splitOnce(parameter, "=").map((half) => half.trim());
+    if (name === "charset" && !["utf-8", '"utf-8"', "utf8"].includes(value)) {
+      throw unsupported("the charset of JSON or a form must be UTF-8");
+    }
+  }
+}
+
+/**
+ * Refuses a body that a handler would decompress into other bytes than the proof covers.
+ * @param {string | null} encoding
+ */
+function checkContentEncoding(encoding) {
+  if (encoding !== null && encoding.toLowerCase() !== "identity") {
+    throw unsupported("a body with a Content-Encoding cannot be verified");
+  }
+}
+
+// Reads the start of a response's body or watches for its loss, and leaves the response whole.
+
+/** @typedef {{ read: () => Promise<{ done?: boolean, value?: any }>, cancel: (reason: unknown) => any }} Reader */
+
+/** More than any context, refusal or kept answer takes. */
+const MAX_SHORT_BYTES = 64 * 1024;
+
+/** How long a response is held back whose body may be a short answer, or a stream without end. */
+const PATIENCE$1 = 500;
+
+/**
+ * How long to wait for a body that the server may have kept, or 0 for any other body.
+ *
+ * Compression removes a body's length. CORS may hide `Content-Encoding` too, and the body then looks
+ * like a stream.
+ * @param {Response} response
+ */
+function patienceFor({ headers }) {
+  const [length, type] = [headers.get("content-length"), headers.get("content-type") ?? ""];
+  if (length) return Number(length) <= MAX_SHORT_BYTES ? Infinity : 0;
+  const [isCompressed, isJson] = [headers.has("content-encoding"), kindOf(type) === "json"];
+  if (isCompressed && isJson) return Infinity;
+  if (/text\/event-stream/i.test(type)) return 0;
+  return isCompressed || isJson || /accept-encoding/i.test(headers.get("vary") ?? "") ? PATIENCE$1 : 0;
+}
+
+/**
+ * The text of a short body, or nothing of a long one. An abort or a broken connection rejects.
+ * @param {Response} response
+ */
+async function peek(response, patience = Infinity) {
+  if (!patience) return "";
+  const clone = response.clone();
+  keepAliveWith(response, clone);
+  // React Native has no streams, and resolves only when the body is whole.
+  if (!clone.body) return clone.text();
+  const [reader, decoder] = [clone.body.getReader(), new TextDecoder()];
+  // Cancelling a clone settles only when its original is done too, so this does not wait.
+  const stop = () => void reader.cancel().catch(() => {});
+  const timer = patience < Infinity ? setTimeout(stop, patience) : undefined;
+  try {
+    let [text, size] = ["", 0];
+    for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
+      size += chunk.value.length;
+      if (size > MAX_SHORT_BYTES) return stop() ?? "";
+      text += decoder.decode(chunk.value, { stream: true });
+    }
+    return text;
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/**
+ * The members of a JSON object, or none.
+ * @param {string} text
+ * @returns {Record<string, any>}
+ */
+function parseMembers(text) {
+  try {
+    return JSON.parse(text) ?? {};
+  } catch {
+    return {};
+  }
+}
+
+/**
+ * A server may send a status with which no response can be built.
+ * @param {Response} response
+ */
+const canRebuild = ({ status }) => status >= 200 && status <= 599;
+
+/**
+ * A response with this body, and with headers that can be changed. All else is copied from `head`.
+ * @template {ResponseInit & Partial<Omit<Response, "headers">>} H
+ * @param {Uint8Array<ArrayBuffer> | ReadableStream | Reader | null} content
+ * @param {H} head
+ */
+function responseOf(content, head) {
+  const { status = 200, statusText, headers, url = "", type = "default", redirected = false } = head;
+  // A browser gives these an empty stream, but refuses to build them with one.
+  const body = !content || [204, 205, 304].includes(status) ? null : bodyOf(content);
+  const response = Object.defineProperties(new Response(body, { status, statusText, headers }), {
+    url: { value: url, configurable: true },
+    type: { value: type },
+    redirected: { value: redirected, configurable: true },
+  });
+  keepAliveWith(response, head);
+  const { receipt, roundTrips, replayed, answer } = /** @type {Partial<import("../ash.js").FetchResponse>} */ (head);
+  return Object.assign(response, receipt && { receipt, roundTrips, replayed }, answer && { answer });
+}
+
+/** @param {Uint8Array<ArrayBuffer> | ReadableStream | Reader} content */
+function bodyOf(content) {
+  if ("read" in content) {
+    /** @type {UnderlyingDefaultSource} */
+    const source = {
+      pull: (stream) => content.read().then(({ done, value }) => (done ? stream.close() : stream.enqueue(value))),
+      cancel: (reason) => content.cancel(reason),
+    };
+    // Nothing is read ahead: a body that nobody wants is not missed if a late abort ends it.
+    return new ReadableStream(source, { highWaterMark: 0 });
+  }
+  try {
+    // React Native's `Response`, which has no `body`, would read bytes as Latin-1.
+    return "body" in Response.prototype || "getReader" in content ? content : toText(content);
+  } catch {
+    return content;
+  }
+}
+
+/**
+ * The same response, which calls `onLoss` if its body breaks off or is aborted, before its reader learns of it.
+ * @template {Response} R
+ * @param {R} response
+ * @param {() => void} onLoss
+ */
+function watch(response, onLoss) {
+  if (!response.body || !canRebuild(response)) return response;
+  const reader = response.body.getReader();
+  const read = () => {
+    const reading = reader.read();
+    reading.catch(onLoss);
+    return reading;
+  };
+  /** @type {Response} */
+  const watched = responseOf({ read, cancel: reader.cancel.bind(reader) }, response);
+  return /** @type {R} */ (watched);
+}
+
+/** @type {WeakMap<object, unknown[]>} */
+const keptAlive = new WeakMap();
+
+/**
+ * Keeps a value from being collected for as long as the response's body can be read. In Node, a
+ * collected `Request` stops passing an abort on, and in some versions a collected clone of a
+ * response cancels the body of its original.
+ * @param {Response} response
+ * @param {unknown} value
+ */
+function keepAliveWith({ body }, value) {
+  if (body) keptAlive.set(body, [keptAlive.get(body), value]);
+}
+
 // Waiting that the caller's signal can end.
+
+/** @typedef {AbortSignal | null | undefined} Signal */
+
+/**
+ * React Native's signals have no `reason` and no `throwIfAborted`.
+ * @param {Signal} signal
+ */
+const reasonOf = (signal) => signal?.reason ?? Object.assign(new Error("Aborted"), { name: "AbortError" });
+
+/** @param {Signal} signal */
+function throwIfAborted(signal) {
+  if (signal?.aborted) throw reasonOf(signal);
+}
 
 /**
  * Settles as the promise does, or rejects as soon as the signal is aborted.
  * @template T
  * @param {Promise<T>} promise
- * @param {AbortSignal | null | undefined} signal
+ * @param {Signal} signal
  * @returns {Promise<T>}
  */
 function unlessAborted(promise, signal) {
   return new Promise((resolve, reject) => {
-    const abort = () => reject(signal?.reason);
+    const abort = () => reject(reasonOf(signal));
     if (signal?.aborted) abort();
     signal?.addEventListener("abort", abort);
     promise.then(resolve, reject).finally(() => signal?.removeEventListener("abort", abort));
@@ -381,7 +600,7 @@ const startTimer = (fire, delay) => setTimeout(fire, Math.min(delay, 2 ** 31 - 1
 /**
  * Waits for the time to pass, or for an event that comes sooner. Gives whether the event came.
  * @param {number} delay
- * @param {AbortSignal | null | undefined} signal
+ * @param {Signal} signal
  * @param {Promise<unknown>} [event]
  * @returns {Promise<boolean>}
  */
@@ -395,13 +614,201 @@ function waitAtMost(delay, signal, event) {
   return unlessAborted(waiting, signal).finally(() => clearTimeout(timer));
 }
 
+/**
+ * Runs an exchange under the caller's signal. If it outlasts the delay, aborts it and gives nothing.
+ * @template T
+ * @param {number} delay
+ * @param {Signal} signal
+ * @param {(signal: AbortSignal) => Promise<T>} exchange
+ */
+async function withDeadline(delay, signal, exchange) {
+  const deadline = new AbortController();
+  // The caller's signal must also end the reading of the response, long after the exchange. Only
+  // `AbortSignal.any` does that without leaving a listener behind.
+  const canJoin = signal instanceof AbortSignal && "any" in AbortSignal;
+  const running = exchange(canJoin ? AbortSignal.any([signal, deadline.signal]) : deadline.signal);
+  const ended = running.catch(() => {});
+  let isInTime = false;
+  try {
+    isInTime = await waitAtMost(delay, signal, ended);
+    return isInTime ? await running : undefined;
+  } finally {
+    if (!isInTime) deadline.abort();
+  }
+}
+
+// What a call's headers say about its caller.
+
+/** Credentials can be in any header, so all go to the context route but these. */
+const ABOUT_ONE_REQUEST = /^(content-|if-|x-ash-)|^(accept|accept-encoding|expect|idempotency-key|range)$/;
+
+/** These are new on each try of a call, and name neither the caller nor what is asked for. */
+const FOR_TRACING =
+  /^(x-b3-|x-datadog-)|^(traceparent|tracestate|baggage|b3|sentry-trace|newrelic|(uber-trace|request|x-request|x-correlation|x-amzn-trace)-id|x-cloud-trace-context)$/;
+
+/** @param {Iterable<[string, string]>} headers */
+const aboutCaller = (headers) => [...headers].filter(([name]) => !ABOUT_ONE_REQUEST.test(name));
+
+/** @param {Iterable<[string, string]>} headers */
+const withoutTracing = (headers) => [...headers].filter(([name]) => !FOR_TRACING.test(name));
+
+// The books that a client holds, and which call asks for the next one.
+//
+// A book is its caller's, but any header may be the one that names the caller, and any may be new
+// on each call. So each book is filed under all the headers that it was asked for with. A call with
+// other headers borrows the closest book, and asks for its own only if the server refuses that.
+
+/**
+ * @typedef {object} Caller One set of headers, and its book.
+ * @property {string} key
+ * @property {string} group The server and the well-known credentials. Books are borrowed only within a group.
+ * @property {Map<string, string>} headers
+ * @property {Book} [book]
+ * @property {Promise<unknown>} [asking] A request for a book that is on its way. It never rejects.
+ * @property {number} [askedAt] When that request left, by the wall clock.
+ */
+
+/**
+ * @typedef {"own or borrowed" | "own" | "none"} PageUse Which pages a call takes.
+ * @typedef {(withBook: boolean) => Promise<Grant & { book?: Book }>} FetchGrant
+ */
+
+/** How long a server that gave no book is not asked for one. */
+const PAUSE = 60_000;
+
+/** How long a call waits for another's book. One stalled connection must not hold up all calls. */
+const PATIENCE = 5000;
+
+/**
+ * Whether a book's other pages would be refused with this code as well. After a 500 they would each
+ * end in doubt, whereas a call that fails at the context route is known not to have run.
+ * @param {string} code
+ */
+const endsBook = (code) =>
+  /^ASH_(CTX_NOT_FOUND|CTX_EXPIRED|BINDING_MISMATCH|TIMESTAMP_INVALID|INTERNAL_ERROR)$/.test(code);
+
+/**
+ * In workerd, a `fetch` never settles once the request that made it has ended. The clock there stands
+ * still between two events, so only a call of the same instant may wait for another's book.
+ * @param {Caller} lender
+ */
+const mayWaitFor = ({ askedAt }) => !("WebSocketPair" in globalThis) || askedAt === Date.now();
+
+/**
+ * @param {ContextRequest} wanted
+ * @returns {Caller}
+ */
+function callerOf({ url, request }) {
+  const credentials = [request.headers.get("authorization"), request.headers.get("cookie"), request.init.credentials];
+  const group = JSON.stringify([url, request.url.origin, credentials]);
+  const headers = withoutTracing(aboutCaller(request.headers));
+  return { key: group + JSON.stringify(headers), group, headers: new Map(headers) };
+}
+
+/** @type {(a: Caller, b: Caller) => number} */
+const countDifferences = ({ headers: a }, { headers: b }) =>
+  [...new Set([...a.keys(), ...b.keys()])].filter((name) => a.get(name) !== b.get(name)).length;
+
+class BookCache {
+  /** @type {LimitedMap<Caller>} */
+  #callers = new LimitedMap();
+  /** @type {LimitedMap<Moment>} By context URL. */
+  #gaveNoBookAt = new LimitedMap();
+
+  /**
+   * A page if one is wanted and a book has one, or will have when another call's answer arrives.
+   * Otherwise a context.
+   * @param {ContextRequest} wanted
+   * @param {PageUse} pageUse
+   * @param {FetchGrant} fetchGrant
+   * @returns {Promise<Grant>}
+   */
+  async obtain(wanted, pageUse, fetchGrant) {
+    const { request, binding, url } = wanted;
+    const [self, start] = [callerOf(wanted), now()];
+    for (;;) {
+      const lender =
+        this.#callers.get(self.key) ?? (pageUse === "own or borrowed" ? this.#nearest(self, wanted) : self);
+      const { book, asking } = lender;
+      if (book?.suits(request)) {
+        this.#callers.set(lender.key, lender);
+        return pageUse !== "none" && book.covers(binding) ? takePage(book, lender, self, binding) : fetchGrant(false);
+      }
+
+      const gaveNoBookAt = this.#gaveNoBookAt.get(url.href);
+      const isPaused = gaveNoBookAt && atMostSince(gaveNoBookAt) < PAUSE;
+      if (isPaused || (asking && pageUse === "none")) return fetchGrant(false);
+
+      // If that request fails, the first call to wake asks in its turn, and the others wait again.
+      const patience = mayWaitFor(lender) ? PATIENCE - atMostSince(start) : 0;
+      if (asking && patience > 0 && (await waitAtMost(patience, request.signal, asking))) continue;
+      return this.#askForBook(url, fetchGrant, this.#callers.get(self.key) ?? self);
+    }
+  }
+
+  /**
+   * The caller with the most similar headers who has or awaits a book; of equals, the most recent.
+   * @param {Caller} self
+   * @param {ContextRequest} wanted
+   */
+  #nearest(self, { request }) {
+    let [closest, fewest] = [self, Infinity];
+    for (const caller of this.#callers.values()) {
+      if (caller.group !== self.group || !(caller.asking || caller.book?.suits(request))) continue;
+      const differences = countDifferences(caller, self);
+      if (differences <= fewest) [closest, fewest] = [caller, differences];
+    }
+    return closest;
+  }
+
+  /**
+   * Fetches a context, and asks for a book with it.
+   * @param {URL} url
+   * @param {FetchGrant} fetchGrant
+   * @param {Caller} caller
+   */
+  #askForBook(url, fetchGrant, caller) {
+    const answer = fetchGrant(true).then(({ book, ...grant }) => {
+      if (book) caller.book = book;
+      else this.#gaveNoBookAt.set(url.href, now());
+      return grant;
+    });
+    const finish = () => {
+      if (caller.asking === asking) caller.asking = undefined;
+    };
+    const asking = answer.then(finish, finish);
+    [caller.asking, caller.askedAt] = [asking, Date.now()];
+    this.#callers.set(caller.key, caller);
+    return answer;
+  }
+}
+
+/**
+ * @param {Book} book
+ * @param {Caller} lender
+ * @param {Caller} self
+ * @param {string} binding
+ * @returns {Promise<Grant>}
+ */
+async function takePage(book, lender, self, binding) {
+  const refused = (/** @type {string} */ code) => {
+    // A borrowed page was refused because the user differs. The book still works for its owner.
+    if (code === "ASH_BINDING_MISMATCH" && lender.key !== self.key) return;
+    // Pages that were on their way together leave a newer book alone.
+    if (lender.book === book && endsBook(code)) lender.book = undefined;
+  };
+  const context = { ...(await book.takePage()), keepsAnswer: book.keepsAnswer(binding) };
+  return { context, receivedAt: book.receivedAt, page: { timestamp: () => book.timestamp(), refused } };
+}
+
 // SHA-256, HMAC and AES-GCM, on WebCrypto.
 
 const IV_BYTES = 12;
 
 function subtle() {
   if (globalThis.crypto?.subtle) return globalThis.crypto.subtle;
-  throw new AshError("ASH_INTERNAL_ERROR", "WebCrypto is missing; serve the page over HTTPS or from localhost");
+  const cure = "serve the page over HTTPS or from localhost, or in React Native install react-native-quick-crypto";
+  throw new AshError("ASH_INTERNAL_ERROR", `WebCrypto (crypto.subtle) is missing; ${cure}`);
 }
 
 /** @param {ArrayBuffer} buffer */
@@ -1054,9 +1461,9 @@ class Book {
 
   /**
    * Whether it has time left for this call's body, and was issued for this call's headers.
-   * @param {Call} call
+   * @param {CallRequest} request
    */
-  fits({ body, headers }) {
+  suits({ body, headers }) {
     return this.isUsable(body.length) && this.#boundHeaders.every(({ name, value }) => headers.get(name) === value);
   }
 
@@ -1083,289 +1490,6 @@ class Book {
     const contextId = `${this.#issued.id}.${this.#nextPage++}`;
     return { contextId, nonce: await hmac(this.#issued.key, contextId), mode: modeOf(this.#issued) };
   }
-}
-
-// What a call's headers say about its caller.
-
-/** Credentials can be in any header, so all go to the context route but these. */
-const ABOUT_ONE_REQUEST = /^(content-|if-|x-ash-)|^(accept|accept-encoding|expect|idempotency-key|range)$/;
-
-/** These are new on each try of a call, and name neither the caller nor what is asked for. */
-const FOR_TRACING =
-  /^(x-b3-|x-datadog-)|^(traceparent|tracestate|baggage|b3|sentry-trace|newrelic|(uber-trace|request|x-request|x-correlation|x-amzn-trace)-id|x-cloud-trace-context)$/;
-
-/** @param {Iterable<[string, string]>} headers */
-const aboutCaller = (headers) => [...headers].filter(([name]) => !ABOUT_ONE_REQUEST.test(name));
-
-/** @param {Iterable<[string, string]>} headers */
-const withoutTracing = (headers) => [...headers].filter(([name]) => !FOR_TRACING.test(name));
-
-// Which canonical form a body takes, by its `Content-Type`.
-
-const FORM_TYPE = "application/x-www-form-urlencoded";
-
-/** These end in `+json`, but each message in them comes in a binary frame. */
-const FRAMED_TYPES = /^application\/(grpc|grpc-web|grpc-web-text|connect)\+json$/;
-
-/** @param {string | null} contentType */
-const mediaTypeOf = (contentType) =>
-  splitOnce(contentType ?? "", ";")[0]
-    .trim()
-    .toLowerCase();
-
-/**
- * @param {string | null} contentType
- * @returns {"json" | "form" | "raw"}
- */
-function kindOf(contentType) {
-  const type = mediaTypeOf(contentType);
-  if (type === FORM_TYPE) return "form";
-  return type === "application/json" || (type.endsWith("+json") && !FRAMED_TYPES.test(type)) ? "json" : "raw";
-}
-
-/**
- * Refuses a type under which a handler would read other text than the proof covers.
- * @param {string} contentType
- */
-function checkContentType(contentType) {
-  const type = mediaTypeOf(contentType);
-  // Form parsers look only at how the type starts.
-  if ((type.startsWith(FORM_TYPE) && type !== FORM_TYPE) || (type.startsWith("multipart/") && type.endsWith("+json"))) {
-    throw unsupported("the Content-Type could be read as a form or as something else");
-  }
-  if (kindOf(contentType) === "raw") return;
-  for (const parameter of contentType.toLowerCase().split(";").slice(1)) {
-    const [name, value] = splitOnce(parameter, "=").map((half) => half.trim());
-    if (name === "charset" && !["utf-8", '"utf-8"', "utf8"].includes(value)) {
-      throw unsupported("the charset of JSON or a form must be UTF-8");
-    }
-  }
-}
-
-/**
- * Refuses a body that a handler would decompress into other bytes than the proof covers.
- * @param {string | null} encoding
- */
-function checkContentEncoding(encoding) {
-  if (encoding !== null && encoding.toLowerCase() !== "identity") {
-    throw unsupported("a body with a Content-Encoding cannot be verified");
-  }
-}
-
-// Reading and rebuilding responses without spoiling them for the caller.
-
-/** More than any context or refusal takes. */
-const MAX_ANSWER_BYTES = 64 * 1024;
-
-/**
- * A short body, or nothing of a long one. An abort or a broken connection rejects.
- * @param {Response} response
- */
-async function readShortText({ body }) {
-  if (!body) return "";
-  const [reader, decoder] = [body.getReader(), new TextDecoder()];
-  let [text, size] = ["", 0];
-  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
-    size += chunk.value.length;
-    if (size > MAX_ANSWER_BYTES) {
-      // Cancelling a clone settles only when its original is done too, so this does not wait.
-      reader.cancel().catch(() => {});
-      return "";
-    }
-    text += decoder.decode(chunk.value, { stream: true });
-  }
-  return text;
-}
-
-/**
- * The members of a short JSON body, or none.
- * @param {Response} response
- * @returns {Promise<Record<string, unknown>>}
- */
-async function readShortJson(response) {
-  const text = await readShortText(response);
-  try {
-    return JSON.parse(text) ?? {};
-  } catch {
-    return {};
-  }
-}
-
-/**
- * Rejects if a body that is short enough to be kept breaks off. The response is left whole. A body of
- * unknown length may be a stream without end, unless it is JSON that a layer has compressed.
- * @param {Response} response
- */
-async function awaitShortBody(response) {
-  const { headers } = response;
-  const isCompressedJson = headers.has("content-encoding") && kindOf(headers.get("content-type")) === "json";
-  const length = Number(headers.get("content-length") ?? (isCompressedJson ? 0 : Infinity));
-  if (length <= MAX_ANSWER_BYTES) await readShortText(cloneOf(response));
-}
-
-/** @param {Response} response */
-function cloneOf(response) {
-  const clone = response.clone();
-  keepAliveWith(response, clone);
-  return clone;
-}
-
-/**
- * A server may send a status with which no response can be built.
- * @param {Response} response
- */
-const canRebuild = ({ status }) => status >= 200 && status <= 599;
-
-/**
- * The response with another body, and with headers that can be changed.
- * @template {Response} R
- * @param {R} response
- * @param {ReadableStream | null} body
- */
-function withBody(response, body) {
-  const rebuilt = Object.defineProperties(new Response(body, response), {
-    url: { value: response.url },
-    type: { value: response.type },
-  });
-  keepAliveWith(rebuilt, response);
-  // Not the symbols, under which Node keeps the old body.
-  return /** @type {R} */ (Object.assign(rebuilt, Object.fromEntries(Object.entries(response))));
-}
-
-/**
- * The same response, which tells of a body that breaks off or is aborted, before its reader learns of it.
- * @template {Response} R
- * @param {R} response
- * @param {() => void} onBreak
- */
-function watchBody(response, onBreak) {
-  if (!response.body || !canRebuild(response)) return response;
-  const reader = response.body.getReader();
-  /** @type {UnderlyingDefaultSource} */
-  const source = {
-    async pull(controller) {
-      const reading = reader.read();
-      reading.catch(onBreak);
-      const { done, value } = await reading;
-      if (done) controller.close();
-      else controller.enqueue(value);
-    },
-    cancel: (reason) => reader.cancel(reason),
-  };
-  // Nothing is read ahead: a body that nobody wants is not missed if a late abort ends it.
-  const body = new ReadableStream(source, { highWaterMark: 0 });
-  return withBody(response, body);
-}
-
-/** @type {WeakMap<object, unknown[]>} */
-const keptAlive = new WeakMap();
-
-/**
- * Keeps a value from being collected for as long as the response's body can be read. In Node, a
- * collected `Request` stops passing an abort on, and in some versions a collected clone of a
- * response cancels the body of its original.
- * @param {Response} response
- * @param {unknown} value
- */
-function keepAliveWith({ body }, value) {
-  if (body) keptAlive.set(body, [keptAlive.get(body), value]);
-}
-
-// Tells a refusal by ASH from a handler's own response.
-
-/**
- * @typedef {object} Refusal
- * @property {string} code
- * @property {string} message
- * @property {unknown} [unused] The page that the server says never ran a handler.
- * @property {[least: number, most: number]} [storeAgeMs] How long ago the store began.
- * @property {string} [answer] The sealed answer to the copy that spent the context.
- * @property {boolean} isPending Whether that answer may yet come.
- */
-
-/**
- * The codes behind the statuses that only ASH uses. They are all there is to go by when a `HEAD`
- * is refused without `x-ash-error`. 451 also has a standard meaning, so it is left out.
- * @type {Record<number, string | undefined>}
- */
-const CODE_OF_STATUS = {
-  450: "ASH_CTX_NOT_FOUND",
-  452: "ASH_CTX_ALREADY_USED",
-  460: "ASH_PROOF_INVALID",
-  461: "ASH_BINDING_MISMATCH",
-  473: "ASH_SCOPE_MISMATCH",
-  474: "ASH_CHAIN_BROKEN",
-  475: "ASH_SCOPED_FIELD_MISSING",
-  482: "ASH_TIMESTAMP_INVALID",
-  483: "ASH_PROOF_MISSING",
-  484: "ASH_CANONICALIZATION_ERROR",
-  485: "ASH_VALIDATION_ERROR",
-  486: "ASH_MODE_VIOLATION",
-};
-
-/** @param {unknown} name */
-const asCode = (name) => (typeof name === "string" && /^ASH_[A-Z_]+$/.test(name) ? name : undefined);
-
-/** @type {(value: unknown) => value is [number, number]} */
-const areBounds = (value) =>
-  Array.isArray(value) && value.length === 2 && value.every(Number.isFinite) && value[0] <= value[1];
-
-/**
- * The refusal that a response is, if it is one. Its header or body decides and not its status,
- * which a server may have mapped to a standard one. The response is left whole.
- * @param {Response} response
- * @param {string} method
- * @returns {Promise<Refusal | undefined>}
- */
-async function readRefusal(response, method) {
-  const { status, headers } = response;
-  // A handler may pass on the refusal that it got from another service. That one is not ours.
-  if (status < 400 || headers.has("x-ash-verified")) return undefined;
-
-  const isJson = kindOf(headers.get("content-type")) === "json";
-  const body = isJson ? await readShortJson(cloneOf(response)) : {};
-  const named = asCode(headers.get("x-ash-error"));
-  const code = named ?? asCode(body.error) ?? (method === "HEAD" && isJson ? CODE_OF_STATUS[status] : undefined);
-  if (!code) return undefined;
-
-  // Where CORS hides the ASH headers, a refusal cannot be told from one that a handler passed on.
-  const isSurelyOurs = response.type !== "cors" || named !== undefined;
-  const isSpent = code === "ASH_CTX_ALREADY_USED";
-  return {
-    code,
-    message: typeof body.message === "string" ? body.message : explainSilence(code, method),
-    unused: isSurelyOurs ? body.unused : undefined,
-    storeAgeMs: isSurelyOurs && areBounds(body.storeAgeMs) ? body.storeAgeMs : undefined,
-    answer: isSpent && typeof body.answer === "string" ? body.answer : undefined,
-    isPending: isSpent && body.pending === true,
-  };
-}
-
-/**
- * @param {string} code
- * @param {string} method
- */
-function explainSilence(code, method) {
-  const isChangedHead = method === "HEAD" && (code === "ASH_PROOF_INVALID" || code === "ASH_BINDING_MISMATCH");
-  return `the server gave no explanation${isChangedHead ? "; a cache may have turned the HEAD into a GET" : ""}`;
-}
-
-/**
- * Whether the server says that it does not have the context, or no longer.
- * @param {Refusal} refusal
- */
-const isLost = ({ code }) => code === "ASH_CTX_NOT_FOUND" || code === "ASH_CTX_EXPIRED";
-
-/**
- * @param {Refusal} refusal
- * @param {Response} response
- * @param {boolean} mayHaveRun
- */
-function refusalError(refusal, response, mayHaveRun) {
-  // A lost context or a broken chain sounds as if nothing had happened.
-  const misleads = isLost(refusal) || refusal.code === "ASH_CHAIN_BROKEN";
-  const warning = mayHaveRun && misleads ? " (the request may have run: check before you send it again)" : "";
-  return new AshError(refusal.code, refusal.message + warning, { response, mayHaveRun });
 }
 
 // ASHv1, for servers that have not migrated. Its proof covers neither the query nor a time.
@@ -1433,244 +1557,323 @@ async function signV1(options) {
 
 /**
  * @typedef {object} ContextRequest Where and how to ask for one call's context.
- * @property {Call} call
+ * @property {CallRequest} request
  * @property {string} binding
  * @property {URL} url
  * @property {object} [fields] The JSON to `POST`. Absent if the URL names the endpoint, and is fetched with `GET`.
  */
 
 /**
- * @typedef {object} HeldContext A context or page that a call signs with, and what is known of it.
- * @property {AnyContext} context
- * @property {Moment} [receivedAt] Absent if it was passed in or taken over, and so may have been sent before.
- * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] Its tie to its book.
- */
-
-/**
- * @param {Call} call
+ * @param {CallRequest} request
  * @param {CallOptions} options
  * @returns {ContextRequest}
  */
-function contextRequestFor(call, { contextUrl = "/ash/context", after, v1 }) {
-  const binding = bindingOf(call.method, call.url);
+function contextRequestFor(request, { contextUrl = "/ash/context", after, v1 }) {
+  const binding = bindingOf(request.method, request.url);
   const [method, path, query] = binding.split("|");
   /** @type {Record<string, string>} */
   const parts = { method, path, query };
   const filled = String(contextUrl).replace(/\{(method|path|query)\}/g, (_, name) => percentEncode(parts[name]));
-  const url = new URL(filled, call.url);
-  if (filled !== String(contextUrl)) return { call, binding, url };
+  const url = new URL(filled, request.url);
+  if (filled !== String(contextUrl)) return { request, binding, url };
   const fields = v1 ? { binding: v1BindingOf(method, path) } : { ...parts, previousContextId: after?.contextId };
-  return { call, binding, url, fields };
+  return { request, binding, url, fields };
 }
 
 /**
- * @param {ContextRequest} request
+ * @param {ContextRequest} asking
  * @param {boolean} withBook
  * @returns {RequestInit}
  */
-function initFor({ call, url, fields }, withBook) {
-  const headers = new Headers(url.origin === call.url.origin ? aboutCaller(call.headers) : []);
+function initFor({ request, url, fields }, withBook) {
+  const headers = new Headers(url.origin === request.url.origin ? aboutCaller(request.headers) : []);
   headers.set("accept", "application/json");
-  const init = { ...call.init, headers, integrity: "" };
+  const init = { ...request.init, signal: request.signal, headers, integrity: "" };
   if (!fields) return { ...init, method: "GET", body: undefined };
   headers.set("content-type", "application/json");
   return { ...init, method: "POST", body: JSON.stringify(withBook ? { ...fields, book: true } : fields) };
 }
 
+// Tells a refusal by ASH from a handler's own response.
+
+/**
+ * @typedef {object} Refusal
+ * @property {string} code
+ * @property {string} message
+ * @property {boolean} isSurelyOurs False where CORS hides the headers that tell it from one that a handler passed on.
+ * @property {Record<string, unknown>} [seen] What the server saw of the request.
+ * @property {unknown} [unused] The page that the server says never ran a handler.
+ * @property {[least: number, most: number]} [storeAge] The least and the most time since the server's store began.
+ * @property {string} [answer] The sealed answer to the copy that spent the context.
+ * @property {boolean} isPending Whether that answer may yet come.
+ */
+
+/**
+ * The codes behind the statuses that only ASH uses. They are all there is to go by when a `HEAD`
+ * is refused without `x-ash-error`. 451 also has a standard meaning, so it is left out.
+ * @type {Record<number, string | undefined>}
+ */
+const CODE_OF_STATUS = {
+  450: "ASH_CTX_NOT_FOUND",
+  452: "ASH_CTX_ALREADY_USED",
+  460: "ASH_PROOF_INVALID",
+  461: "ASH_BINDING_MISMATCH",
+  473: "ASH_SCOPE_MISMATCH",
+  474: "ASH_CHAIN_BROKEN",
+  475: "ASH_SCOPED_FIELD_MISSING",
+  482: "ASH_TIMESTAMP_INVALID",
+  483: "ASH_PROOF_MISSING",
+  484: "ASH_CANONICALIZATION_ERROR",
+  485: "ASH_VALIDATION_ERROR",
+  486: "ASH_MODE_VIOLATION",
+};
+
+/** @param {unknown} name */
+const asCode = (name) => (typeof name === "string" && /^ASH_[A-Z_]+$/.test(name) ? name : undefined);
+
+/** @type {(value: unknown) => value is [number, number]} */
+const areBounds = (value) =>
+  Array.isArray(value) && value.length === 2 && value.every(Number.isFinite) && value[0] <= value[1];
+
+/**
+ * The refusal that a response is, if it is one. Its header or body decides and not its status,
+ * which a server may have mapped to a standard one. The response is left whole.
+ * @param {Response} response
+ * @param {string} method
+ * @returns {Promise<Refusal | undefined>}
+ */
+async function recognize(response, method) {
+  const { status, headers } = response;
+  // A handler may pass on the refusal that it got from another service. That one is not ours.
+  if (status < 400 || headers.has("x-ash-verified")) return undefined;
+
+  const isJson = kindOf(headers.get("content-type")) === "json";
+  const body = parseMembers(isJson ? await peek(response) : "");
+  const named = asCode(headers.get("x-ash-error"));
+  const code = named ?? asCode(body.error) ?? (method === "HEAD" && isJson ? CODE_OF_STATUS[status] : undefined);
+  if (!code) return undefined;
+
+  const isSpent = code === "ASH_CTX_ALREADY_USED";
+  return {
+    code,
+    message: typeof body.message === "string" ? body.message : unexplained(code, method),
+    isSurelyOurs: response.type !== "cors" || named !== undefined,
+    seen: body.seen,
+    unused: body.unused,
+    storeAge: areBounds(body.storeAgeMs) ? body.storeAgeMs : undefined,
+    answer: isSpent && typeof body.answer === "string" ? body.answer : undefined,
+    isPending: isSpent && body.pending === true,
+  };
+}
+
+/**
+ * @param {string} code
+ * @param {string} method
+ */
+function unexplained(code, method) {
+  const isChangedHead = method === "HEAD" && (code === "ASH_PROOF_INVALID" || code === "ASH_BINDING_MISMATCH");
+  return `the server gave no explanation${isChangedHead ? "; a cache may have turned the HEAD into a GET" : ""}`;
+}
+
+/**
+ * Says which parts of the request the server saw otherwise than they were signed.
+ * @param {Refusal} refusal
+ * @param {CallRequest} request With its ASH headers.
+ */
+async function nameChangedParts(refusal, { method, url, headers }) {
+  const { seen } = refusal;
+  if (!seen) return;
+  const [signedMethod, ...endpoint] = bindingOf(method, url).split("|");
+  const hashes = [...(await Promise.all(endpoint.map(sha256))), headers.get("x-ash-body-hash")];
+  const [path, query, body] = hashes.map((hash) => hash?.slice(0, 4));
+  const signed = Object.entries({ method: signedMethod, path, query, body });
+  const parts = signed.filter(([part, value]) => (seen[part] ?? value) !== value).map(([part]) => part);
+  if (parts.length > 0) refusal.message = `the ${parts.join(" and ")} changed on the way; ${refusal.message}`;
+}
+
+/** @param {string} code */
+const isSpentOrLost = (code) => ["ASH_CTX_NOT_FOUND", "ASH_CTX_EXPIRED", "ASH_CTX_ALREADY_USED"].includes(code);
+
+/**
+ * Whether the server will never have more to say about the context.
+ * @param {Refusal} refusal
+ */
+const isLastWord = ({ code, isPending }) => isSpentOrLost(code) && !isPending;
+
+// Gets the context that a call signs with: a page of a book, or one from the context route.
+
+/**
+ * @typedef {object} Grant The context or page that a call signs with, and what is known of its past.
+ * @property {AnyContext} context
+ * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] The way back to its book.
+ * @property {Moment} [receivedAt] When the context or its book arrived. Absent if it may have been sent before this call.
+ * @property {EarlierCall} [earlier] Present if the context is taken over.
+ */
+
+/**
+ * @typedef {object} EarlierCall How the call ended that left its context to be taken over.
+ * @property {boolean} isInDoubt False if an outer layer turned it away, as with 401.
+ * @property {Moment} [endedAt] The start of the minute for which it is remembered.
+ */
+
+/**
+ * Takes a page if one will do, and fetches a context if not.
+ * @param {import("../books/cache.js").BookCache} cache
+ * @param {Send} send
+ * @param {CallOptions} options
+ * @param {ContextRequest} asking
+ * @param {PageUse} pageUse
+ * @returns {Promise<Grant>}
+ */
+function obtain(cache, send, { books = true, upstreamServer, v1, after, scope }, asking, pageUse) {
+  // Only our own servers have books, and a `GET` has no body in which to ask for one.
+  const hasBooks = books && !upstreamServer && !v1 && asking.fields;
+  // A page signs a whole body and follows nothing.
+  if (!hasBooks || after || scope) return fetchGrant(send, asking, false);
+  return cache.obtain(asking, pageUse, (withBook) => fetchGrant(send, asking, withBook));
+}
+
 /**
  * Rejects with an `AshError` that holds the response, if that has no context.
  * @param {Send} send
- * @param {ContextRequest} request
+ * @param {ContextRequest} asking
  * @param {boolean} withBook
- * @returns {Promise<HeldContext & { book?: Book }>}
+ * @returns {Promise<Grant & { book?: Book }>}
  */
-async function requestContext(send, request, withBook) {
-  const { call, url } = request;
+async function fetchGrant(send, asking, withBook) {
+  const { request, url } = asking;
   const askedAt = now();
-  const response = await send(url, initFor(request, withBook));
+  const response = await send(url, initFor(asking, withBook));
   const { ok, status } = response;
-  const refusal = await readRefusal(response, "POST");
-  const { book: issuedBook, ...context } = ok ? await readShortJson(response) : {};
-
   // A context route that checks its input against a schema answers so to a key that it does not know.
-  if (withBook && (status === 400 || status === 422)) return requestContext(send, request, false);
-  if (refusal?.code === "ASH_PROOF_MISSING") {
-    refusal.message = `the context route ${url.pathname} itself wants a proof; check contextUrl (${refusal.message})`;
-  }
-  if (refusal) throw refusalError(refusal, response, false);
+  if (withBook && (status === 400 || status === 422)) return fetchGrant(send, asking, false);
+
+  const { book: issuedBook, ...context } = parseMembers(ok ? await peek(response) : "");
   if (!context.contextId) {
-    const message = `the context route ${url.pathname} answered ${status} without a context; check its URL and the credentials`;
-    throw new AshError("ASH_NO_CONTEXT", message, { response });
+    const route = `the context route ${url.pathname}`;
+    const unexplained = `${route} answered ${status} without a context; check its URL and the credentials`;
+    const { code = "ASH_NO_CONTEXT", message = unexplained } = (await recognize(response, "POST")) ?? {};
+    const explained =
+      code === "ASH_PROOF_MISSING" ? `${route} itself wants a proof; check contextUrl (${message})` : message;
+    throw new AshError(code, explained, response);
   }
 
   const receivedAt = now();
-  const book = withBook ? Book.read(issuedBook, askedAt, receivedAt, call.headers) : undefined;
+  const book = withBook ? Book.read(issuedBook, askedAt, receivedAt, request.headers) : undefined;
   const serverTime = book?.issuedAt ?? dateOf(response);
   if (serverTime) setClock(url, serverTime);
   // Signing checks its members.
   return { context: /** @type {AnyContext} */ (/** @type {unknown} */ (context)), receivedAt, book };
 }
 
-// The books that a client holds, and which call asks for the next one.
+// Whether a call may have run its handler, told from whatever the call ended with.
 //
-// A book is its caller's, but any header may be the one that names the caller, and any may be new
-// on each call. So each book is filed under all the headers that it was asked for with. A call with
-// other headers borrows the closest book, and asks for its own only if the server refuses that.
+// The call writes its verdict on its response or error, and whatever has none may have run.
 
 /**
- * @typedef {object} Caller One set of headers, and its book.
- * @property {string} key
- * @property {string} group The server and the well-known credentials. Books are borrowed only within a group.
- * @property {Map<string, string>} headers
- * @property {Book} [book]
- * @property {Promise<unknown>} [asking] A request for a book that is on its way. It never rejects.
+ * Libraries copy a response into their own type, and its headers are all that survives that. So
+ * the mark is a header. Its value is this module's alone, so that no server's header is taken for it.
  */
+const [NOT_RUN, OUR_MARK] = ["x-ash-not-run", String(Math.random())];
 
-/** @typedef {"any page" | "own page" | "context"} Wanted With "own page", no book is borrowed. */
+/** Libraries wrap each other's errors, but not deeper than this. */
+const MAX_WRAPPERS = 8;
 
-/** How long a server that gave no book is not asked for one. */
-const PAUSE = 60_000;
+/** @type {WeakMap<object, boolean>} */
+const verdictOfError = new WeakMap();
 
-/** How long a call waits for another's book. One stalled connection must not hold up all calls. */
-const PATIENCE = 5000;
+/** @type {(value: unknown) => value is Record<string, any>} */
+const isObject = (value) => typeof value === "object" && value !== null;
 
 /**
- * After these, the book's other pages would be refused as well. After a 500 they would each end in
- * doubt, whereas a call that fails at the context route is known not to have run.
+ * @template T
+ * @param {T} error
+ * @param {Verdict} verdict
  */
-const ENDS_A_BOOK = [
-  "ASH_CTX_NOT_FOUND",
-  "ASH_CTX_EXPIRED",
-  "ASH_BINDING_MISMATCH",
-  "ASH_TIMESTAMP_INVALID",
-  "ASH_INTERNAL_ERROR",
-];
-
-/**
- * @param {ContextRequest} request
- * @returns {Caller}
- */
-function callerOf({ url, call }) {
-  const credentials = [call.headers.get("authorization"), call.headers.get("cookie"), call.init.credentials];
-  const group = JSON.stringify([url, call.url.origin, credentials]);
-  const headers = withoutTracing(aboutCaller(call.headers));
-  return { key: group + JSON.stringify(headers), group, headers: new Map(headers) };
+function markError(error, verdict) {
+  if (!isObject(error)) return error;
+  // Calls that share a signal end with the same error. If one of them may have run, that holds.
+  const [mayHaveRun, { contextId }] = [verdict.mayHaveRun || verdictOfError.get(error) === true, verdict];
+  if (error instanceof AshError) {
+    const warning = mayHaveRun ? "; the call may have run" : "";
+    if (contextId && !error.contextId) error.message += ` (context ${contextId}${warning})`;
+    error.mayHaveRun = mayHaveRun;
+  }
+  verdictOfError.set(error, mayHaveRun);
+  // This leaves a frozen error alone.
+  if (contextId) Reflect.set(error, "contextId", contextId);
+  // In Node, axios keeps the cause of a failed connection and drops the error around it.
+  if (error.name === "TypeError" && error.cause?.name !== "TypeError") markError(error.cause, verdict);
+  return error;
 }
 
-/** @type {(a: Caller, b: Caller) => number} */
-const countDifferences = ({ headers: a }, { headers: b }) =>
-  [...new Set([...a.keys(), ...b.keys()])].filter((name) => a.get(name) !== b.get(name)).length;
-
-class BookCache {
-  /** @type {LruMap<Caller>} */
-  #callers = new LruMap();
-  /** @type {LruMap<Moment>} By context URL. */
-  #gaveNoBookAt = new LruMap();
-
-  /**
-   * A page if one is wanted and a book has one, or will have when another call's answer arrives.
-   * Otherwise a context.
-   * @param {Send} send
-   * @param {ContextRequest} request
-   * @param {Wanted} wanted
-   * @returns {Promise<HeldContext>}
-   */
-  async obtain(send, request, wanted) {
-    const { call, binding, url } = request;
-    const [self, start] = [callerOf(request), now()];
-    for (;;) {
-      const lender = this.#callers.get(self.key) ?? (wanted === "any page" ? this.#closestTo(self, request) : self);
-      const { book, asking } = lender;
-      if (book?.fits(call)) {
-        this.#callers.set(lender.key, lender);
-        const takesPage = wanted !== "context" && book.covers(binding);
-        return takesPage ? takePage(book, lender, self, binding) : requestContext(send, request, false);
-      }
-
-      const gaveNoBookAt = this.#gaveNoBookAt.get(url.href);
-      const isPaused = gaveNoBookAt && atMostSince(gaveNoBookAt) < PAUSE;
-      if (isPaused || (asking && wanted === "context")) return requestContext(send, request, false);
-
-      // If that request fails, the first call to wake asks in its turn, and the others wait again.
-      const patience = PATIENCE - atMostSince(start);
-      if (asking && patience > 0 && (await waitAtMost(patience, call.init.signal, asking))) continue;
-      return this.#askForBook(send, request, this.#callers.get(self.key) ?? self);
-    }
-  }
-
-  /**
-   * The caller with the most similar headers who has or awaits a book; of equals, the most recent.
-   * @param {Caller} self
-   * @param {ContextRequest} request
-   */
-  #closestTo(self, { call }) {
-    let [closest, fewest] = [self, Infinity];
-    for (const caller of this.#callers.values()) {
-      if (caller.group !== self.group || !(caller.asking || caller.book?.fits(call))) continue;
-      const differences = countDifferences(caller, self);
-      if (differences <= fewest) [closest, fewest] = [caller, differences];
-    }
-    return closest;
-  }
-
-  /**
-   * Fetches a context, and asks for a book with it.
-   * @param {Send} send
-   * @param {ContextRequest} request
-   * @param {Caller} caller
-   */
-  #askForBook(send, request, caller) {
-    const answer = requestContext(send, request, true).then(({ book, ...held }) => {
-      if (book) caller.book = book;
-      else this.#gaveNoBookAt.set(request.url.href, now());
-      return held;
-    });
-    const finish = () => {
-      if (caller.asking === asking) caller.asking = undefined;
-    };
-    const asking = answer.then(finish, finish);
-    caller.asking = asking;
-    this.#callers.set(caller.key, caller);
-    return answer;
-  }
+/** @this {AbortSignal} */
+function markReason() {
+  markError(this.reason, { mayHaveRun: true });
 }
 
 /**
- * @param {Book} book
- * @param {Caller} lender
- * @param {Caller} self
- * @param {string} binding
- * @returns {Promise<HeldContext>}
+ * A request is about to be sent under this signal. Its abort may end the reading of the response,
+ * long after the call. A signal holds the listener once, however many calls add it.
+ * @param {AbortSignal | null | undefined} signal
  */
-async function takePage(book, lender, self, binding) {
-  const refused = (/** @type {string} */ code) => {
-    // A book that is not for this caller is still good for its own.
-    if (code === "ASH_BINDING_MISMATCH" && lender.key !== self.key) return;
-    // Pages that were on their way together leave a newer book alone.
-    if (lender.book === book && ENDS_A_BOOK.includes(code)) lender.book = undefined;
-  };
-  const context = { ...(await book.takePage()), keepsAnswer: book.keepsAnswer(binding) };
-  return { context, receivedAt: book.receivedAt, page: { timestamp: () => book.timestamp(), refused } };
+const markAbortOf = (signal) => signal?.addEventListener("abort", markReason);
+
+/**
+ * The same response, with a mark if its call did not run.
+ * @param {Response} response
+ * @param {Verdict} verdict
+ */
+function markResponse(response, verdict) {
+  if (verdict.mayHaveRun || !canRebuild(response)) return response;
+  // React Native's response has no `body`, and its headers can be changed.
+  const marked = "body" in response ? responseOf(response.body, response) : response;
+  marked.headers.set(NOT_RUN, OUR_MARK);
+  return marked;
+}
+
+/**
+ * @param {unknown} ending
+ * @param {number} depth
+ * @returns {boolean[]} What is known of it, or else of all that it wraps.
+ */
+function verdictsOn(ending, depth) {
+  if (!isObject(ending)) return [];
+  if (depth > MAX_WRAPPERS) return [true];
+  const verdict = verdictOfError.get(ending);
+  if (verdict !== undefined) return [verdict];
+  const { headers, status, cause, response } = ending;
+  if (typeof headers?.get === "function" && status !== undefined) {
+    return [headers.get(NOT_RUN) !== OUR_MARK || Boolean(headers.get("x-ash-verified"))];
+  }
+  return [cause, response].flatMap((inner) => verdictsOn(inner, depth + 1));
+}
+
+/** @type {typeof import("../ash.js").mayHaveRun} */
+function mayHaveRun(ending) {
+  const verdicts = verdictsOn(ending, 0);
+  return verdicts.length === 0 || verdicts.includes(true);
 }
 
 // A request as the caller gave it.
 
 /**
- * @typedef {object} Call
+ * @typedef {object} CallRequest
  * @property {URL} url
  * @property {string} method
  * @property {Headers} headers
  * @property {Uint8Array<ArrayBuffer>} body
  * @property {boolean} isBinary Whether the body is known to have been given as bytes, not as text or pairs.
  * @property {RequestRedirect} redirect What the caller wants done with a redirect.
+ * @property {Signal} signal
  * @property {RequestInit} init The other options of `fetch`, as each request of the call needs them.
  */
 
 /**
- * Whether the call changes nothing, and so may be repeated in doubt.
- * @param {Call} call
+ * Whether the method changes nothing.
+ * @param {CallRequest} request
  */
-const isHarmless = ({ method }) => ["GET", "HEAD", "OPTIONS"].includes(method);
+const isRead = ({ method }) => ["GET", "HEAD", "OPTIONS"].includes(method);
 
 /**
  * Node's `Request` takes no relative URL, even where a test environment gives the page an address.
@@ -1682,21 +1885,28 @@ const urlOf = (input) =>
 /**
  * @param {string | URL | Request} input
  * @param {RequestInit} init
- * @returns {Promise<Call>}
+ * @param {Transport} transport
+ * @returns {Promise<CallRequest>}
  */
-async function readCall(input, init) {
+async function readRequest(input, init, transport) {
   const isRequest = input instanceof Request;
   const request = new Request(isRequest ? input : urlOf(input), init);
-  const { method, headers, credentials, integrity, keepalive, redirect, referrer, referrerPolicy } = request;
+  const { method, headers, credentials, integrity, keepalive, referrer, referrerPolicy } = request;
   // Not `request.signal`, which in Node stops following the caller's once `request` is collected.
   const signal = init.signal === undefined && isRequest ? input.signal : init.signal;
+  const isText = typeof init.body === "string" || init.body instanceof URLSearchParams;
+  // React Native's `Request` cannot give text, or no body, as bytes.
+  const isAtHand = isText || (!init.body && !isRequest);
   return {
     url: new URL(request.url),
     method,
     headers,
-    body: new Uint8Array(await unlessAborted(request.arrayBuffer(), signal)),
-    isBinary: Boolean(init.body) && typeof init.body !== "string" && !(init.body instanceof URLSearchParams),
-    redirect,
+    body: isAtHand
+      ? toBytes(String(init.body ?? ""))
+      : new Uint8Array(await unlessAborted(request.arrayBuffer(), signal)),
+    isBinary: Boolean(init.body) && !isText,
+    redirect: request.redirect ?? init.redirect ?? "follow",
+    signal,
     init: {
       ...init,
       credentials,
@@ -1704,11 +1914,10 @@ async function readCall(input, init) {
       keepalive,
       referrer,
       referrerPolicy,
-      signal,
       // A service worker is handed requests in a mode that only the browser may set.
       mode: request.mode === "navigate" ? "same-origin" : request.mode,
       // A cache would answer with another user's response, or send one proof in several requests.
-      cache: "no-store",
+      cache: transport.hasCacheOption() ? "no-store" : undefined,
       // `fetch` would carry the ASH headers to the new address.
       redirect: "manual",
     },
@@ -1717,45 +1926,419 @@ async function readCall(input, init) {
 
 /**
  * The options with which `fetch` sends the call.
- * @param {Call} call
+ * @param {CallRequest} request
  */
-const initOf = ({ init, method, headers, body }) => ({
+const initOf = ({ init, method, headers, body, signal }) => ({
   ...init,
+  signal,
   method,
   headers,
   body: body.length ? body : undefined,
 });
 
-// Opens the answer that a server kept for a call.
+// Follows redirects as `fetch` would, but signs each request for its own address.
+
+/** @typedef {(request: CallRequest, options: CallOptions, tries: Tries) => Promise<Response & Partial<AshResponse>>} SendCall */
+
+const MAX_REDIRECTS = 20;
+
+const HIDDEN = "ASH cannot follow a redirect whose address the browser hides";
+
+/** @param {Response} response */
+const hasLocation = ({ status, type }) =>
+  type === "opaqueredirect" || [301, 302, 303, 307, 308].includes(status);
+
+/** @type {(request: CallRequest, status: number) => boolean} */
+const becomesGet = ({ method }, status) => (status === 303 ? method !== "HEAD" : status < 303 && method === "POST");
 
 /**
- * @typedef {object} Seal What an answer is sealed with, and for.
- * @property {string} nonce
- * @property {string} data `contextId|binding|hash`.
- * @typedef {object} KeptAnswer
- * @property {Response} response
- * @property {string} proof That of the copy which ran.
- * @property {boolean} bodyOmitted
+ * The request that `fetch` would make next.
+ * @param {CallRequest} request
+ * @param {number} status
+ * @param {URL} url
+ * @returns {CallRequest}
  */
+function redirected(request, status, url) {
+  const headers = new Headers(request.headers);
+  if (!/^https?:$/.test(url.protocol)) throw new TypeError("unexpected redirect");
+  const remove = (/** @type {RegExp} */ pattern) => {
+    for (const name of [...headers.keys()]) if (pattern.test(name)) headers.delete(name);
+  };
+  if (url.origin !== request.url.origin) remove(/^((proxy-)?authorization|cookie|host)$/);
+  if (!becomesGet(request, status)) return { ...request, url, headers };
+  remove(/^content-/);
+  return { ...request, url, headers, method: "GET", body: new Uint8Array() };
+}
 
 /**
- * Nothing, unless it was sealed for this very request and is well-formed.
- * @param {string} sealed
- * @param {Seal} seal
- * @returns {Promise<KeptAnswer | undefined>}
+ * @param {SendCall} send
+ * @param {CallRequest} request
+ * @param {CallOptions} options
+ * @param {Tries} tries
+ * @returns {ReturnType<SendCall>}
  */
-async function openAnswer(sealed, { nonce, data }) {
+async function sendAndFollow(send, request, options, tries, redirects = 0) {
+  const response = await send(request, options, tries);
+  if (request.redirect !== "follow" || !hasLocation(response)) return response;
+  if (response.type === "opaqueredirect") return Object.defineProperty(response, "statusText", { value: HIDDEN });
+  const location = response.headers.get("location");
+  if (location === null) return response;
+
+  // A write that is sent on to a `GET` has been made. A library that answers a later failure by
+  // calling again would make it twice, so the caller gets the redirect in that failure's place.
+  const hasRun = !isRead(request) && becomesGet(request, response.status);
   try {
-    const bytes = Uint8Array.from(atob(sealed.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
-    const plain = await decrypt(nonce.toLowerCase(), "answer", bytes, data);
-    const endOfHead = plain.indexOf("\n".charCodeAt(0));
-    if (endOfHead < 0) return undefined;
-    const { status, headers, proof, bodyOmitted } = JSON.parse(toText(plain.subarray(0, endOfHead)));
-    if (!status || !headers || !/^[0-9a-f]{64}$/.test(proof)) return undefined;
-    const body = [204, 205, 304].includes(status) ? null : plain.subarray(endOfHead + 1);
-    return { response: new Response(body, { status, headers }), proof, bodyOmitted: bodyOmitted === true };
-  } catch {
-    return undefined;
+    if (redirects === MAX_REDIRECTS) throw new TypeError("too many redirects");
+    const next = redirected(request, response.status, new URL(location, response.url || request.url));
+    const { context, after, scope, ...general } = options;
+    // A context is passed in so that all tries of a write share it, and it fits no other address.
+    if (context && !isRead(next)) return response;
+
+    const last = await sendAndFollow(send, next, isRead(next) ? general : options, tries, redirects + 1);
+    if (hasRun && invitesRepeat(last)) return response;
+    if (hasRun) last.receipt = response.receipt;
+    last.roundTrips = (response.roundTrips ?? 1) + (last.roundTrips ?? 1);
+    return Object.defineProperty(last, "redirected", { value: true, configurable: true });
+  } catch (error) {
+    if (hasRun && !request.signal?.aborted) return response;
+    throw error;
+  }
+}
+
+/**
+ * Whether common libraries retry after this status, or refresh a token and retry.
+ * @param {Response} response
+ */
+const invitesRepeat = ({ status }) => [401, 403, 408, 409, 413, 425, 429].includes(status) || status >= 500;
+
+// The few ways in which a query or form is sent otherwise than the caller wrote it.
+
+/** @typedef {(text: string) => string} Spelling */
+
+/**
+ * Handlers read `+` as a space and a proof reads it as a plus; both read `%20` as a space. A `#`
+ * or a leading `?` is data to a handler, and would be cut from the proof.
+ * @type {Spelling}
+ */
+const escapeAmbiguous = (text) => text.replaceAll("+", "%20").replaceAll("#", "%23").replace(/^\?/, "%3F");
+
+/**
+ * Some proxies rewrite a `;` in a query as `&`. Escaping it leaves the binding as it is.
+ * @type {Spelling}
+ */
+const escapeSemicolons = (text) => text.replaceAll(";", "%3B");
+
+/**
+ * Rewriting text that is still ambiguous would settle its meaning; signing refuses it instead.
+ * @type {Spelling}
+ */
+const sortEqualKeys = (text) =>
+  hasEqualKeysSorted(text) || escapeAmbiguous(text) !== text ? text : swapEqualKeys(text);
+
+/**
+ * @param {CallRequest} request
+ * @param {Spelling} spell
+ * @returns {CallRequest}
+ */
+function respellQuery(request, spell) {
+  const url = new URL(request.url);
+  if (url.search) url.search = `?${spell(url.search.slice(1))}`;
+  return { ...request, url };
+}
+
+/**
+ * Libraries label any body a form, even a file. So the label alone does not show that a handler
+ * will read the body as pairs, to which the other spelling means the same.
+ * @param {CallRequest} request
+ * @param {Spelling} spell
+ * @returns {CallRequest}
+ */
+function respellForm(request, spell) {
+  if (request.isBinary || kindOf(request.headers.get("content-type")) !== "form") return request;
+  const text = toText(request.body);
+  const isWellFormed = text.split("&").every((pair) => /^([^\p{White_Space}=]*=[^\p{White_Space}=]*)?$/u.test(pair));
+  return isWellFormed ? { ...request, body: toBytes(spell(text)) } : request;
+}
+
+/**
+ * The request, spelt so that its handler and its proof read it alike.
+ * @param {CallRequest} request
+ * @param {CallOptions} options
+ */
+function escapeRequest(request, { context, v1 }) {
+  const respelt = respellQuery(respellForm(request, escapeAmbiguous), escapeSemicolons);
+  // Escaping a plus changes the binding, which a given context may have fixed already.
+  const keepsQuery = context && (v1 || context.binding === bindingOf(request.method, request.url));
+  return keepsQuery ? respelt : respellQuery(respelt, escapeAmbiguous);
+}
+
+/**
+ * Sorting can change the order that a handler sees, so it is done only where the server insists.
+ * @param {CallRequest} request
+ */
+const sortForStrict = (request) => respellForm(respellQuery(request, sortEqualKeys), sortEqualKeys);
+
+// The pauses between the copies of a request, and the end of their time.
+
+const FIRST_CEILING = 200;
+const LAST_CEILING = 2000;
+
+class Backoff {
+  /** The time for resending, which counts from the first failure. */
+  #settleWithin;
+  /** @type {Moment | undefined} */
+  #failedAt;
+  /** The next pause lies between half of this and this. */
+  #ceiling = FIRST_CEILING;
+
+  constructor(settleWithin = 15_000) {
+    this.#settleWithin = settleWithin;
+  }
+
+  /**
+   * Runs one exchange under the caller's signal. After the first failure, it gives nothing when the time is over.
+   * @template T
+   * @param {Signal} signal
+   * @param {(signal: Signal) => Promise<T>} exchange
+   */
+  limit(signal, exchange) {
+    return this.#failedAt ? withDeadline(this.#timeLeft(), signal, exchange) : exchange(signal);
+  }
+
+  isOver() {
+    return this.#timeLeft() <= 0;
+  }
+
+  /**
+   * The pause after a failure, or nothing if the time would be over by its end.
+   * @param {Response} [failure]
+   */
+  nextPause(failure) {
+    this.#failedAt ??= now();
+    // Clients that failed together must not come back together.
+    const jittered = (this.#ceiling / 2) * (1 + Math.random());
+    this.#ceiling = Math.min(LAST_CEILING, this.#ceiling * 2);
+    const pause = jittered + (failure ? retryAfterOf(failure) * 1000 : 0);
+    return pause < this.#timeLeft() ? pause : undefined;
+  }
+
+  #timeLeft() {
+    return this.#failedAt ? this.#settleWithin - atMostSince(this.#failedAt) : Infinity;
+  }
+}
+
+// What a call does after each copy of its request.
+//
+// conformance/vectors/decisions.json holds the cases, which the Rust client runs too.
+
+/** More would pile handlers onto one locked key, and use up the rate limit. */
+const MAX_IDEMPOTENT_REPLACEMENTS = 4;
+
+/**
+ * @typedef {object} Situation What is known when the outcome of a copy arrives.
+ * @property {Grant} grant
+ * @property {boolean} isRead The call is a `GET`, `HEAD` or `OPTIONS`.
+ * @property {boolean} isIdempotent
+ * @property {boolean} isGiven The caller passed the context in.
+ * @property {boolean} keepsAnswer The server has announced that it keeps the answer.
+ * @property {number} replacements How many contexts the call had before this one.
+ * @property {boolean} hasCorrectedClock
+ * @property {boolean} isInDoubt An earlier copy with this context has lost its answer.
+ * @property {boolean} isOnlyCopy No other copy with this context may have run.
+ * @property {boolean} mayHaveRetried The transport may have sent this copy more than once.
+ * @property {boolean} needsKeptAnswer Only the kept answer can tell what the call needs to know of this response.
+ * @property {Moment} sentAt
+ */
+
+/**
+ * - `correct clock`: sign the same context at a corrected time. It still runs one handler at most.
+ * - `replace`: sign with another context.
+ * - `resend`: send the same copy again, if there is time.
+ * @typedef {{ kind: "correct clock" | "resend" | "end" } | { kind: "replace", pageUse: PageUse }} Step
+ */
+
+/**
+ * @param {Outcome} outcome
+ * @param {Situation} situation
+ * @param {boolean} isCleared The outcome has proven that the context did not run.
+ * @returns {Step}
+ */
+function nextStep(outcome, situation, isCleared) {
+  if (outcome.refusal) {
+    const { code } = outcome.refusal;
+    if (code === "ASH_TIMESTAMP_INVALID" && !isCleared && !situation.hasCorrectedClock) {
+      return { kind: "correct clock" };
+    }
+    if (mayReplace(situation) && shouldReplace(code, situation, isCleared)) {
+      return { kind: "replace", pageUse: pageUseAfter(code, situation) };
+    }
+    if (isCleared) return { kind: "end" };
+  }
+  // Any other route may be one that ASH does not protect, where each copy would run.
+  const mayResend = situation.keepsAnswer || situation.isIdempotent;
+  const retries429 = situation.isInDoubt || situation.isIdempotent;
+  return { kind: mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end" };
+}
+
+/**
+ * Whether the same request may fare better later.
+ * @param {Outcome} outcome
+ * @param {boolean} retries429 About a gateway's 429.
+ */
+function mayPass({ kind, response, refusal }, retries429) {
+  if (kind === "unmarked") {
+    return response.status === 429 ? retries429 : response.status === 408 || response.status >= 500;
+  }
+  if (kind === "refused") return refusal.isPending || ["ASH_INTERNAL_ERROR", "ASH_RATE_LIMITED"].includes(refusal.code);
+  return kind === "not connected" || kind === "broken";
+}
+
+/** @param {Situation} situation */
+function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
+  if (isIdempotent) return replacements < MAX_IDEMPOTENT_REPLACEMENTS;
+  // A call's third context is never a page, so this comes to an end.
+  return !isGiven && (grant.page !== undefined || replacements === 0);
+}
+
+/**
+ * @param {string} code
+ * @param {Situation} situation
+ * @param {boolean} isCleared
+ */
+function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCopy }, isCleared) {
+  // An outer layer turned the earlier try away, as with 401, and the server finds its context
+  // unspent but unfit. The caller has signed in again since, so it needs a new context.
+  const isLeftOver = grant.earlier !== undefined && !isInDoubt && !grant.page;
+  const isSafe = isCleared || (isRead && isOnlyCopy);
+  // The refusal of a `HEAD` has no JSON to say `unused`, so any refusal of a page counts.
+  if (isRead && grant.page) return true;
+  if (code === "ASH_CTX_NOT_FOUND") return isSafe || isIdempotent;
+  if (code === "ASH_CTX_EXPIRED") return isSafe || isIdempotent || isLeftOver;
+  if (code === "ASH_CTX_ALREADY_USED") return isRead || isIdempotent;
+  return code === "ASH_BINDING_MISMATCH" && (isCleared || isLeftOver);
+}
+
+/**
+ * If a second page fails too, the route may be one that takes no pages. So the third try of a call
+ * has a context.
+ * @param {string} code
+ * @param {Situation} situation
+ * @returns {PageUse}
+ */
+function pageUseAfter(code, { isIdempotent, replacements }) {
+  if (isIdempotent && isSpentOrLost(code)) return "own or borrowed";
+  if (replacements > 0 || !endsBook(code)) return "none";
+  return code === "ASH_BINDING_MISMATCH" ? "own" : "own or borrowed";
+}
+
+// What came of one copy of a request.
+
+/**
+ * - `handled`: the handler's response, or its kept answer. The server marks only a handler's failures,
+ *   so any success counts.
+ * - `kept refusal`: the refusal that the server kept as the answer to the copy that spent the context.
+ * - `unmarked`: a redirect, or a failure from a gateway, an outer layer or a server that marks nothing.
+ * - `timed out`: the time for resending ran out.
+ * @typedef {{ kind: "handled" | "unmarked", response: Response, refusal?: undefined }
+ *   | { kind: "refused" | "kept refusal", response: Response, refusal: Refusal }
+ *   | { kind: "not connected" | "broken" | "timed out", error: unknown, response?: undefined, refusal?: undefined }
+ * } Outcome
+ */
+
+/** A browser does not tell a failure to connect from a connection that broke. Node and Bun do. */
+const NOT_CONNECTED = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN", "UND_ERR_CONNECT_TIMEOUT"];
+
+/**
+ * @param {Response} response
+ * @param {Refusal | undefined} refusal
+ * @param {boolean} isReplayed
+ * @returns {Outcome}
+ */
+function outcomeOfResponse(response, refusal, isReplayed = false) {
+  if (refusal) return { kind: isReplayed ? "kept refusal" : "refused", response, refusal };
+  const isHandled = isReplayed || response.ok || response.headers.has("x-ash-verified");
+  return { kind: isHandled ? "handled" : "unmarked", response };
+}
+
+/**
+ * @param {any} error What `fetch` rejected with.
+ * @returns {Outcome}
+ */
+const outcomeOfError = (error) => ({
+  kind: NOT_CONNECTED.includes(error?.cause?.code ?? error?.code) ? "not connected" : "broken",
+  error,
+});
+
+/** @param {Outcome} outcome */
+const isRedirect = ({ kind, response }) => kind === "unmarked" && response.status < 400;
+
+/**
+ * Whether an outer layer has refused the request for good, as with 401, 403 or 404.
+ * @param {Outcome} outcome
+ */
+const isTurnedAway = ({ kind, response }) =>
+  kind === "unmarked" && response.status >= 400 && response.status < 500 && ![408, 429].includes(response.status);
+
+// Which failure the caller is shown once a copy has lost its answer.
+//
+// A later copy's failure must not hide the doubt. A library that saw its 401, say, would refresh
+// a token and call again.
+
+/**
+ * Whether the outcome, unless it clears its context, leaves the caller without an answer.
+ * @param {Outcome} outcome
+ */
+const raisesDoubt = (outcome) => !(outcome.kind === "handled" || isRedirect(outcome) || isTurnedAway(outcome));
+
+class Doubt {
+  /** @type {Outcome | undefined} What the call ends with if the doubt lasts. A doubt that was taken over starts without one. */
+  #failure;
+
+  /** @param {boolean} isRaised */
+  constructor(isRaised) {
+    this.isRaised = isRaised;
+  }
+
+  /**
+   * Takes in the outcome of a copy that is not cleared, and after which the call goes on.
+   * @param {Outcome} outcome
+   */
+  note(outcome) {
+    // Without a doubt, a call goes on only to learn a redirect's address. It can end with that redirect.
+    if (!this.isRaised || (raisesDoubt(outcome) && this.#yieldsTo(outcome))) this.#failure = outcome;
+    this.isRaised = true;
+  }
+
+  /**
+   * What the call ends with, given the outcome of its last copy, which is not cleared.
+   * @param {Outcome} last
+   * @param {Situation} situation
+   * @returns {Outcome}
+   */
+  ending(last, situation) {
+    return this.#showsLast(last, situation) ? last : (this.#failure ?? { kind: "timed out", error: unsettled() });
+  }
+
+  /** @type {(last: Outcome, situation: Situation) => boolean} */
+  #showsLast = (last, { isRead, isIdempotent, keepsAnswer }) => {
+    if (!this.isRaised || last.kind === "handled") return true;
+    if (last.kind === "timed out") return !this.#failure;
+    // Nothing is withheld from a call that may be repeated.
+    if (isRead || isIdempotent) return true;
+    if (last.kind === "unmarked" && [401, 403].includes(last.response.status)) return false;
+    // A server that keeps no answers may not mark its handler's response either.
+    if (last.kind === "unmarked" && !keepsAnswer) return true;
+    return raisesDoubt(last) && this.#yieldsTo(last);
+  };
+
+  /**
+   * The first failure stays, unless a later refusal says more. A 452 tells that the context is
+   * spent, and any refusal tells more than that of a timestamp which has been corrected.
+   * @param {Outcome} later
+   */
+  #yieldsTo({ refusal }) {
+    if (!this.#failure || refusal?.code === "ASH_CTX_ALREADY_USED") return true;
+    return this.#failure.refusal?.code === "ASH_TIMESTAMP_INVALID" && refusal !== undefined;
   }
 }
 
@@ -1765,6 +2348,7 @@ async function openAnswer(sealed, { nonce, data }) {
  * @typedef {Omit<HeaderOptions, "context"> & { context: AnyContext }} Options
  * @typedef {Options & { body: string | Uint8Array, contentType: string }} FullOptions
  * @typedef {V1Context} AnyContext A context of either scheme, so its nonce may be absent.
+ * @typedef {{ nonce: string, data: string }} Seal What a kept answer is sealed with, and for: `contextId|binding|hash`.
  */
 
 /**
@@ -1860,730 +2444,549 @@ async function createAshHeaders(options) {
   return (await sign(options)).headers;
 }
 
-// The few ways in which a query or form is sent otherwise than the caller wrote it.
-
-/** @typedef {(text: string) => string} Spelling */
+// A request that has been signed, and the opening of its kept answer.
 
 /**
- * Handlers read `+` as a space and a proof reads it as a plus; both read `%20` as a space. A `#`
- * or a leading `?` is data to a handler, and would be cut from the proof.
- * @type {Spelling}
- */
-const escapeAmbiguous = (text) => text.replaceAll("+", "%20").replaceAll("#", "%23").replace(/^\?/, "%3F");
-
-/**
- * Some proxies rewrite a `;` in a query as `&`. Escaping it leaves the binding as it is.
- * @type {Spelling}
- */
-const escapeSemicolons = (text) => text.replaceAll(";", "%3B");
-
-/**
- * Rewriting text that is still ambiguous would settle its meaning; signing refuses it instead.
- * @type {Spelling}
- */
-const sortEqualKeys = (text) =>
-  hasEqualKeysSorted(text) || escapeAmbiguous(text) !== text ? text : sortAsWritten(text);
-
-/**
- * @param {Call} call
- * @param {Spelling} spell
- * @returns {Call}
- */
-function respellQuery(call, spell) {
-  const url = new URL(call.url);
-  if (url.search) url.search = `?${spell(url.search.slice(1))}`;
-  return { ...call, url };
-}
-
-/**
- * Libraries label any body a form, even a file. So the label alone does not show that a handler
- * will read the body as pairs, to which the other spelling means the same.
- * @param {Call} call
- * @param {Spelling} spell
- * @returns {Call}
- */
-function respellForm(call, spell) {
-  if (call.isBinary || kindOf(call.headers.get("content-type")) !== "form") return call;
-  const text = toText(call.body);
-  const isWellFormed = text.split("&").every((pair) => /^[^\s=]*=[^\s=]*$/.test(pair));
-  return isWellFormed ? { ...call, body: toBytes(spell(text)) } : call;
-}
-
-/**
- * The call, spelt so that its handler and its proof read it alike.
- * @param {Call} call
- * @param {CallOptions} options
- */
-function unambiguous(call, { context, v1 }) {
-  const respelt = respellQuery(respellForm(call, escapeAmbiguous), escapeSemicolons);
-  // Escaping a plus changes the binding, which a given context may have fixed already.
-  const keepsQuery = context && (v1 || context.binding === bindingOf(call.method, call.url));
-  return keepsQuery ? respelt : respellQuery(respelt, escapeAmbiguous);
-}
-
-/**
- * Sorting can change the order that a handler sees, so it is done only where the server insists.
- * @param {Call} call
- */
-const sortedForStrictMode = (call) => respellForm(respellQuery(call, sortEqualKeys), sortEqualKeys);
-
-// One copy of a signed request: what is sent, and what comes of it.
-
-/**
- * @typedef {object} SignedRequest
- * @property {URL} url
- * @property {RequestInit & { method: string }} init
+ * @typedef {object} SignedRequest Every copy of it is the same, byte for byte.
+ * @property {CallRequest} request
  * @property {number} timestamp
- * @property {import("../ash.js").Receipt} receipt
- * @property {Seal} [seal]
+ * @property {import("../../ash.js").Receipt} receipt
+ * @property {Seal} [seal] Absent under ASHv1, which has no kept answers.
+ * @property {boolean} keepsAnswer The server has announced that it keeps the answer, so the request may be sent again.
  */
 
 /**
- * What came of a copy. A success is the handler's, and the server marks the handler's errors. Any other
- * response that is no refusal is `unmarked`: it may be from a gateway, an outer layer or the handler.
- * @typedef {{ kind: "handled" | "unmarked", response: Response, refusal?: undefined, isKept?: boolean }
- *   | { kind: "refused", response: Response, refusal: Refusal, isKept?: boolean }
- *   | { kind: "broken" | "unsent", error: unknown, response?: undefined, refusal?: undefined, isKept?: boolean }
- * } Outcome
- */
-
-/** Node says when it could not connect. A browser does not tell that from a connection that broke. */
-const NEVER_CONNECTED = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN", "UND_ERR_CONNECT_TIMEOUT"];
-
-/**
- * @param {Call} call
- * @param {CallOptions} options
+ * @param {CallRequest} unsigned
  * @param {AnyContext} context
  * @param {number} timestamp
+ * @param {CallOptions} options
  * @returns {Promise<SignedRequest>}
  */
-async function signCall(call, options, context, timestamp) {
-  const { url, method, body } = context.mode === "strict" && !options.v1 ? sortedForStrictMode(call) : call;
-  const headers = new Headers(call.headers);
+async function signRequest(unsigned, context, timestamp, options) {
+  const headers = new Headers(unsigned.headers);
+  const request = { ...(context.mode === "strict" && !options.v1 ? sortForStrict(unsigned) : unsigned), headers };
+  const { url, method, body } = request;
   const contentType = headers.get("content-type") ?? "";
   if (modeOf(context) && body.length > 0) checkContentEncoding(headers.get("content-encoding"));
   const { proof, seal, ...signed } = await sign({ ...options, context, method, url, body, contentType, timestamp });
-
   headers.delete("content-length");
   for (const [name, value] of Object.entries(signed.headers)) headers.set(name, value);
-  const init = initOf({ ...call, headers, body });
-  return { url, init, timestamp, receipt: { contextId: context.contextId, proof }, seal };
+
+  // A context that was passed in may be for another route than this, which may have no protection.
+  const isForOtherRoute = Boolean(options.context?.binding) && context.binding !== bindingOf(method, url);
+  const canKeep = seal !== undefined && !options.upstreamServer && !isRead(request) && !isForOtherRoute;
+  const receipt = { contextId: context.contextId, proof };
+  return { request, timestamp, receipt, seal, keepsAnswer: canKeep && context.keepsAnswer === true };
 }
 
 /**
+ * Sends one copy. If its refusal holds the answer to another copy, that is the response.
  * @param {Send} send
  * @param {SignedRequest} signed
- * @param {AbortSignal | null | undefined} signal
- * @param {boolean} awaitsBody Whether a short body that breaks off is a failure of the copy, not of the caller's reading.
+ * @param {Signal} signal
+ * @param {boolean} isIdempotent
  * @returns {Promise<Outcome>}
  */
-async function sendCopy(send, signed, signal, awaitsBody) {
-  const { url, init, receipt } = signed;
+async function sendCopy(send, signed, signal, isIdempotent) {
+  const { request, receipt, seal } = signed;
   /** @type {Response | undefined} */
   let response;
   try {
-    response = Object.assign(await send(url, { ...init, signal }), { receipt, replayed: false });
-    const refusal = await readRefusal(response, init.method);
-    if (refusal) return (await keptOutcome(response, refusal, signed)) ?? refused(response, refusal);
-    if (awaitsBody) await awaitShortBody(response);
-    return { kind: response.ok || response.headers.has("x-ash-verified") ? "handled" : "unmarked", response };
+    response = Object.assign(await send(request.url, { ...initOf(request), signal }), { receipt, replayed: false });
+    const refusal = await recognize(response, request.method);
+    const outcome = outcomeOfResponse(response, refusal);
+    if (refusal && seal) {
+      await nameChangedParts(refusal, request);
+      return (await replay(response, refusal, seal, signed)) ?? outcome;
+    }
+    // A short answer that breaks off must fail within the call, which can fetch it again.
+    const patience = (signed.keepsAnswer || isIdempotent) && (response.status < 400 || outcome.kind === "handled");
+    await peek(response, patience ? patienceFor(response) : 0);
+    return outcome;
   } catch (error) {
-    const { code = "" } = /** @type {{ cause?: { code?: string } } | undefined} */ (error)?.cause ?? {};
-    const isUnsent = !response && !signal?.aborted && NEVER_CONNECTED.includes(code);
-    return { kind: isUnsent ? "unsent" : "broken", error };
+    return response ? { kind: "broken", error } : outcomeOfError(error);
   }
 }
 
-/** @type {(response: Response, refusal: Refusal) => Outcome} */
-const refused = (response, refusal) => ({ kind: "refused", response, refusal });
-
 /**
- * What came of the earlier copy that spent the context, if the refusal of this one tells.
+ * The outcome of the copy that spent the context, if the refusal holds it. An answer without its
+ * body is no response, so its head is noted on the refusal instead.
  * @param {Response} carrier
  * @param {Refusal} refusal
+ * @param {Seal} seal
  * @param {SignedRequest} signed
- * @returns {Promise<Outcome | undefined>}
  */
-async function keptOutcome(carrier, refusal, signed) {
-  const kept = refusal.answer && signed.seal && (await openAnswer(refusal.answer, signed.seal));
-  if (!kept) return undefined;
-  const { response, proof, bodyOmitted } = kept;
+async function replay(carrier, refusal, seal, signed) {
+  const answer = refusal.answer && (await openAnswer(refusal.answer, seal).catch(() => undefined));
+  if (!answer) return undefined;
+  const { response, proof, bodyOmitted } = answer;
   const receipt = { ...signed.receipt, proof };
   if (bodyOmitted) {
     Object.assign(carrier, { answer: { status: response.status, headers: response.headers, receipt } });
-    const message = `the request has run and was answered ${response.status}, but the body was not kept`;
-    return refused(carrier, { ...refusal, message, isPending: false });
+    refusal.message = `the request has run and was answered ${response.status}, but the body was not kept`;
+    return undefined;
   }
-
   Object.defineProperty(Object.assign(response, { receipt, replayed: true }), "url", { value: carrier.url });
-  const keptRefusal = await readRefusal(response, signed.init.method);
-  return { ...(keptRefusal ? refused(response, keptRefusal) : { kind: "handled", response }), isKept: true };
+  return outcomeOfResponse(response, await recognize(response, signed.request.method), true);
 }
 
-// What a call does after each copy of its request: send the same again, sign again, or end.
-// conformance/vectors/decisions.json has the cases, which the Rust client runs too.
+/**
+ * Rejects or gives nothing, unless the answer was sealed for this very request and is well-formed.
+ * @param {string} sealed
+ * @param {Seal} seal
+ */
+async function openAnswer(sealed, { nonce, data }) {
+  const bytes = Uint8Array.from(atob(sealed.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
+  const plain = await decrypt(nonce.toLowerCase(), "answer", bytes, data);
+  const endOfHead = plain.indexOf("\n".charCodeAt(0));
+  if (endOfHead < 0) return undefined;
+  const { status, headers, proof, bodyOmitted } = JSON.parse(toText(plain.subarray(0, endOfHead)));
+  if (!status || !headers || !/^[0-9a-f]{64}$/.test(proof)) return undefined;
+  const response = responseOf(plain.slice(endOfHead + 1), { status, headers });
+  return { response, proof: String(proof), bodyOmitted: bodyOmitted === true };
+}
+
+// One call: get a context, sign, and send copies until the call ends.
 //
-// Browsers and proxies resend a request whose answer was lost. Even the first refusal that the module
-// sees may thus answer a second copy, after the first has run its handler. "Unknown context" proves
-// nothing, since a server that restarted says it of a context that it spent a moment ago.
+// Each copy has an `outcome`. The `ledger` tells whether that proves that the context did not run,
+// the `decision` gives the next step, and the `doubt` chooses which failure the caller is shown.
+// The Rust client has the same files in src/call; change both together.
 
-/**
- * @typedef {object} Situation What is known of a call when a copy's outcome arrives.
- * @property {Call} call
- * @property {HeldContext} held
- * @property {boolean} keepsAnswer Whether the server has announced that it keeps this call's answer.
- * @property {Moment} [firstSentAt] When this copy was sent, if the call has sent none before it.
- * @property {boolean} mayCorrectClock
- * @property {boolean} needsKeptAnswer Whether the response leaves open what its kept form would tell.
- */
+/** @typedef {{ transport: Transport, books: BookCache, followsRedirects: boolean }} Client */
 
-/**
- * To "sign again" keeps the context and corrects the clock. To "replace" takes another context.
- * @typedef {"send again" | "sign again" | "replace" | "end"} Step
- */
-
-/** These may be gone when the same request arrives again. */
-const PASSING_CODES = ["ASH_RATE_LIMITED", "ASH_INTERNAL_ERROR"];
-
-/** What a gateway or an outer time-out answers while the handler may still be running. */
-const GATEWAY_STATUSES = [408, 502, 503, 504];
-
-/**
- * Like a lost context, these depend on when and how a copy arrives. 484 also answers a body that
- * broke off, and 474 a predecessor that the store has lost. The other codes follow from the request
- * itself, so every copy of it would get them.
- */
-const DOUBTFUL_CODES = [
-  ...PASSING_CODES,
-  "ASH_CTX_ALREADY_USED",
-  "ASH_BINDING_MISMATCH",
-  "ASH_CHAIN_BROKEN",
-  "ASH_TIMESTAMP_INVALID",
-  "ASH_CANONICALIZATION_ERROR",
-];
-
-/** How far a store's age must lie from the send, and from the receipt, to be told apart from them. */
-const MARGIN_TO_SEND = 100;
-const MARGIN_TO_RECEIPT = 2000;
-
-/**
- * Whether the outcome leaves it open that the handler ran, while the caller has not got its response.
- * @param {Outcome} outcome
- */
-function raisesDoubt({ kind, refusal, response }) {
-  if (refusal) return isLost(refusal) || DOUBTFUL_CODES.includes(refusal.code);
-  return kind === "broken" || (kind === "unmarked" && (response.status === 408 || response.status >= 500));
-}
-
-/**
- * Whether the refusal shows that no copy has run a handler with this context, and that none will.
- * @param {Refusal} refusal
- * @param {Situation} situation
- */
-function provesUnused({ code, unused, storeAgeMs }, { held, firstSentAt }) {
-  // On a 450, `unused` compares two machines' clocks, and can be false.
-  if (code !== "ASH_CTX_NOT_FOUND") return held.page !== undefined && unused === held.context.contextId;
-  if (!storeAgeMs || !firstSentAt || !held.receivedAt) return false;
-  const [least, most] = storeAgeMs;
-  // No copy can have reached the old store, and the new one never knew the context.
-  const beganBeforeSend = least - MARGIN_TO_SEND > atMostSince(firstSentAt);
-  const beganAfterReceipt = most + MARGIN_TO_RECEIPT < atLeastBetween(held.receivedAt, firstSentAt);
-  return beganBeforeSend && beganAfterReceipt;
-}
-
-/**
- * @param {Outcome} outcome
- * @param {Situation} situation
- * @param {boolean} isUnused What `provesUnused` says of it.
- * @returns {Step}
- */
-function nextStep(outcome, situation, isUnused) {
-  const { refusal, isKept } = outcome;
-  // One context runs one handler at most, however often it is signed.
-  if (refusal?.code === "ASH_TIMESTAMP_INVALID" && situation.mayCorrectClock && !isKept) return "sign again";
-  if (refusal && mayReplace(refusal, situation, isUnused)) return "replace";
-  // Anywhere else, the route may be one that ASH does not protect, where each copy would run.
-  const canAskAgain = situation.keepsAnswer && !isKept && !isUnused;
-  return canAskAgain && mayPass(outcome, situation) ? "send again" : "end";
-}
-
-/**
- * @param {Refusal} refusal
- * @param {Situation} situation
- * @param {boolean} isUnused
- */
-function mayReplace(refusal, { call, held, firstSentAt }, isUnused) {
-  // Whoever passed the context in, or left it behind, counts on all tries having the same one.
-  if (!held.receivedAt) return false;
-  if (isHarmless(call)) return held.page !== undefined || (isLost(refusal) && firstSentAt !== undefined);
-  // Any other refusal of an unused page is the application's, which would refuse a context too.
-  return isUnused && (isLost(refusal) || refusal.code === "ASH_BINDING_MISMATCH");
-}
-
-/**
- * Whether another copy may fare better.
- * @param {Outcome} outcome
- * @param {Situation} situation
- */
-function mayPass({ kind, refusal, response }, { needsKeptAnswer }) {
-  if (refusal) return refusal.isPending || PASSING_CODES.includes(refusal.code);
-  if (!response) return true;
-  return kind === "unmarked" && (GATEWAY_STATUSES.includes(response.status) || needsKeptAnswer);
-}
-
-// Whether a copy of a call may have run, and what the caller is shown while that is so.
-
-class Doubt {
-  isRaised = false;
-  /** @type {Outcome | undefined} What the call ends with if the doubt lasts. */
-  #failure;
-
-  /** Something has shown what became of the context. */
-  end() {
-    this.isRaised = false;
-    this.#failure = undefined;
-  }
-
-  /**
-   * @param {Outcome} outcome
-   * @param {boolean} isDoubtful
-   */
-  note(outcome, isDoubtful) {
-    this.isRaised ||= isDoubtful;
-    if (this.#failure ? outranks(outcome, this.#failure) : isDoubtful) this.#failure = outcome;
-  }
-
-  /**
-   * What to show in place of the last outcome. That may be a 401 for a late copy, say, on which a
-   * library would refresh its token and run the call again.
-   * @param {Outcome} last
-   * @param {boolean} marksResponses Whether the server is known to mark its handler's errors.
-   * @returns {Outcome}
-   */
-  ending(last, marksResponses) {
-    if (!this.isRaised) return last;
-    if (last.kind !== "unmarked") return this.#failure ?? last;
-    const { status } = last.response;
-    if (!marksResponses && status !== 401 && status !== 403) return last;
-    if (this.#failure) return this.#failure;
-    const message = `an earlier try may have run, and this one was answered ${status}`;
-    return { kind: "broken", error: new AshError("ASH_UNSETTLED", message, { mayHaveRun: true }) };
-  }
-}
-
-/**
- * The first failure stands, but for two cases. A 452 says more, and no library repeats it. A refused
- * timestamp has been corrected, and so says less.
- * @param {Outcome} later
- * @param {Outcome} first
- */
-function outranks({ refusal }, first) {
-  if (!refusal) return false;
-  return refusal.code === "ASH_CTX_ALREADY_USED" || first.refusal?.code === "ASH_TIMESTAMP_INVALID";
-}
-
-// Whether the call behind a response or an error may have run its handler.
-
-/**
- * Libraries copy a response into their own type, and its headers are all that survives that. So
- * the mark is a header. Its value is this module's alone, so that no server's header is taken for it.
- */
-const [NOT_RUN, OUR_MARK] = ["x-ash-not-run", String(Math.random())];
-
-/** Libraries wrap each other's errors, but not deeper than this. */
-const MAX_WRAPPERS = 8;
-
-/** @type {WeakMap<object, boolean>} */
-const verdictOfError = new WeakMap();
-
-/** @type {(value: unknown) => value is Record<string, any>} */
-const isObject = (value) => typeof value === "object" && value !== null;
-
-/**
- * Calls that share a signal end with the same error. If one of them may have run, that holds.
- * @template T
- * @param {T} error
- * @param {boolean} verdict
- */
-function markError(error, verdict) {
-  if (!isObject(error)) return error;
-  verdictOfError.set(error, verdict || verdictOfError.get(error) === true);
-  if (verdict && error instanceof AshError) error.mayHaveRun = true;
-  // In Node, axios keeps the cause of a failed connection and drops the error around it.
-  if (error.name === "TypeError" && error.cause?.name !== "TypeError") markError(error.cause, verdict);
-  return error;
-}
-
-/** @this {AbortSignal} */
-function markReason() {
-  markError(this.reason, true);
-}
-
-/**
- * A request is about to be sent under this signal. Its abort may end the reading of the response,
- * long after the call. A signal holds the listener once, however many calls add it.
- * @param {AbortSignal | null | undefined} signal
- */
-const markAbortOf = (signal) => signal?.addEventListener("abort", markReason);
-
-/**
- * The same response, marked as that of a call which did not run.
- * @param {Response} response
- */
-function markNotRun(response) {
-  if (!canRebuild(response)) return response;
-  const marked = withBody(response, response.body);
-  marked.headers.set(NOT_RUN, OUR_MARK);
-  return marked;
-}
-
-/**
- * @param {unknown} ending
- * @param {number} depth
- * @returns {boolean[]} What is known of it, or else of all that it wraps.
- */
-function verdictsOn(ending, depth) {
-  if (!isObject(ending)) return [];
-  if (depth > MAX_WRAPPERS) return [true];
-  const verdict = verdictOfError.get(ending);
-  if (verdict !== undefined) return [verdict];
-  const { headers, status, cause, response } = ending;
-  if (typeof headers?.get === "function" && status !== undefined) {
-    return [headers.get(NOT_RUN) !== OUR_MARK || Boolean(headers.get("x-ash-verified"))];
-  }
-  return [cause, response].flatMap((inner) => verdictsOn(inner, depth + 1));
-}
-
-/** @type {typeof import("../ash.js").mayHaveRun} */
-function mayHaveRun(ending) {
-  const verdicts = verdictsOn(ending, 0);
-  return verdicts.length === 0 || verdicts.includes(true);
-}
-
-// Follows redirects as `fetch` would, but signs each request for its own address.
-
-/** @typedef {(call: Call, options: CallOptions) => Promise<Response & Partial<AshResponse>>} SendCall */
-
-const MAX_REDIRECTS = 20;
-
-const HIDDEN = "ASH cannot follow a redirect whose address the browser hides";
-
-/** @param {Response} response */
-const isRedirect = ({ status, type }) => type === "opaqueredirect" || [301, 302, 303, 307, 308].includes(status);
-
-/** @type {(call: Call, status: number) => boolean} */
-const becomesGet = ({ method }, status) => (status === 303 ? method !== "HEAD" : status < 303 && method === "POST");
-
-/**
- * The request that `fetch` would make next.
- * @param {Call} call
- * @param {number} status
- * @param {string} location
- * @returns {Call}
- */
-function redirected(call, status, location) {
-  const [url, headers] = [new URL(location, call.url), new Headers(call.headers)];
-  if (!/^https?:$/.test(url.protocol)) throw new TypeError("unexpected redirect");
-  const remove = (/** @type {RegExp} */ pattern) => {
-    for (const name of call.headers.keys()) if (pattern.test(name)) headers.delete(name);
-  };
-  if (url.origin !== call.url.origin) remove(/^((proxy-)?authorization|cookie|host)$/);
-  if (!becomesGet(call, status)) return { ...call, url, headers };
-  remove(/^content-/);
-  return { ...call, url, headers, method: "GET", body: new Uint8Array() };
-}
-
-/**
- * @param {SendCall} send
- * @param {Call} call
- * @param {CallOptions} options
- * @returns {ReturnType<SendCall>}
- */
-async function sendAndFollow(send, call, options, redirects = 0) {
-  const response = await send(call, options);
-  if (call.redirect !== "follow" || !isRedirect(response)) return response;
-  if (response.type === "opaqueredirect") return Object.defineProperty(response, "statusText", { value: HIDDEN });
-  const location = response.headers.get("location");
-  if (location === null) return response;
-
-  // A write that is sent on to a `GET` has been made. A library that answers a later failure by
-  // calling again would make it twice, so the caller gets the redirect in that failure's place.
-  const hasRun = !isHarmless(call) && becomesGet(call, response.status);
-  try {
-    if (redirects === MAX_REDIRECTS) throw new TypeError("too many redirects");
-    const next = redirected(call, response.status, location);
-    const { context, after, scope, ...general } = options;
-    // A context is passed in so that all tries of a write share it, and it fits no other address.
-    if (context && !isHarmless(next)) return response;
-
-    const last = await sendAndFollow(send, next, isHarmless(next) ? general : options, redirects + 1);
-    if (hasRun && !last.headers.has("x-ash-verified") && invitesRepeat(last)) return response;
-    if (hasRun) last.receipt = response.receipt;
-    last.roundTrips = (response.roundTrips ?? 1) + (last.roundTrips ?? 1);
-    return Object.defineProperty(last, "redirected", { value: true });
-  } catch (error) {
-    if (hasRun && !call.init.signal?.aborted) return response;
-    throw markError(error, true);
-  }
-}
-
-/** @param {Response} response */
-const invitesRepeat = ({ status }) => [401, 403, 408, 429].includes(status) || status >= 500;
-
-// The time that a call has for sending the same request again.
-
-const FIRST_PAUSE = 200;
-const LONGEST_PAUSE = 2000;
-
-class SettlingTime {
-  #within;
-  #signal;
-  #pauses = 0;
-  /** @type {Moment | undefined} */
-  #firstFailure;
-
-  /**
-   * @param {number} within
-   * @param {AbortSignal | null | undefined} signal The caller's.
-   */
-  constructor(within, signal) {
-    this.#within = within;
-    this.#signal = signal;
-  }
-
-  #left() {
-    this.#firstFailure ??= now();
-    return this.#within - atMostSince(this.#firstFailure);
-  }
-
-  /**
-   * Waits until the next copy is due. Gives false if the time would be over by then.
-   * @param {Response} [failure]
-   */
-  async pause(failure) {
-    // Clients that failed together must not come back together.
-    const jittered = Math.min(FIRST_PAUSE * 2 ** this.#pauses++, LONGEST_PAUSE) * (0.5 + Math.random() / 2);
-    const pause = jittered + (failure ? retryAfterOf(failure) * 1000 : 0);
-    if (pause >= this.#left()) return false;
-    await waitAtMost(pause, this.#signal);
-    return this.#left() > 0;
-  }
-
-  /**
-   * Sends a copy under the caller's signal. After the first failure, the end of the time aborts it too.
-   * @template T
-   * @param {(signal: AbortSignal | null | undefined) => Promise<T>} send
-   */
-  async limit(send) {
-    const signal = this.#signal;
-    if (!this.#firstFailure) return send(signal);
-    const controller = new AbortController();
-    // The listener stays, since the caller's signal must also end the reading of the response.
-    signal?.addEventListener("abort", () => controller.abort(signal.reason));
-    const timer = startTimer(() => controller.abort(new TypeError("settleWithin is over")), this.#left());
-    return send(controller.signal).finally(() => clearTimeout(timer));
-  }
-}
-
-// One call to one URL: get a context, sign, and send until the call ends.
-
-/**
- * @typedef {object} Client
- * @property {Send} send
- * @property {BookCache} books
- * @property {UnsettledCalls} unsettled
- * @property {boolean} followsRedirects
- */
-
-const SETTLE_WITHIN = 15_000;
-
-class Exchange {
+class Call {
   #client;
-  #call;
+  #request;
   #options;
-  /** @type {HeldContext | undefined} */
-  #held;
-  /** About the held context. */
-  #doubt = new Doubt();
-  /** Whether a context that was replaced may have run the handler. */
-  #mayHaveRun = false;
-  /** Whether this call takes over from an equal one that is in doubt, and leaves its own doubt to the next. */
-  #continues;
-  #wasAnswered = false;
-  #hasSent = false;
+  #tries;
+  /** @type {UnsettledCall | undefined} What a later call takes over if this one ends now. */
+  #unsettled;
+  #replacements = 0;
   #hasCorrectedClock = false;
   #roundTrips = 0;
 
   /**
    * @param {Client} client
-   * @param {Call} call
+   * @param {CallRequest} request
    * @param {CallOptions} options
+   * @param {Tries} tries
    */
-  constructor(client, call, options) {
+  constructor(client, request, options, tries) {
     this.#client = client;
-    this.#call = unambiguous(call, options);
+    this.#request = escapeRequest(request, options);
     this.#options = options;
-    this.#continues = options.continueUnsettled && !options.context && !isHarmless(call);
+    this.#tries = tries;
   }
 
   /**
-   * Rejects with an `AshError` that holds the response, if ASH or the context route turned the call away.
+   * Rejects with an `AshError` that holds the response, if ASH or the context route refused the call.
    * @returns {Promise<AshResponse>}
    */
   async run() {
-    const { context } = this.#options;
     try {
-      this.#held = context ? { context } : (this.#takeOver() ?? (await this.#obtain("any page")));
-      for (let replacements = 0; ; replacements++) {
-        const { outcome, replaces } = await this.#sendWith(this.#held);
-        if (!replaces) return this.#deliver(outcome);
-        this.#mayHaveRun ||= this.#doubt.isRaised;
-        this.#doubt.end();
-        this.#held = await this.#obtain(replacements === 0 ? wantedAfter(replaces) : "context");
-      }
-    } catch (error) {
-      throw markError(error, this.#mayHaveRun || this.#doubt.isRaised);
+      const outcome = await this.#tryContexts();
+      if (!outcome.response) throw outcome.error;
+      const response = /** @type {AshResponse} */ (Object.assign(outcome.response, { roundTrips: this.#roundTrips }));
+      if (outcome.refusal) throw new AshError(outcome.refusal.code, outcome.refusal.message, response);
+      if (this.#request.redirect === "error" && hasLocation(response)) throw new TypeError("unexpected redirect");
+      return response;
     } finally {
-      if (this.#doubt.isRaised) this.#leaveUnsettled();
+      if (this.#unsettled) this.#tries.remember(this.#unsettled);
     }
   }
 
-  /** The handler's response was delivered, but its body or its redirect did not reach the caller. */
-  responseWasLost() {
-    if (this.#wasAnswered) this.#leaveUnsettled();
-  }
-
-  /** The context of an equal call that ended in doubt. Its doubt comes with it. */
-  #takeOver() {
-    const earlier = this.#continues && this.#client.unsettled.take(this.#call, this.#options);
-    if (!earlier) return undefined;
-    this.#call = earlier.call;
-    this.#doubt.isRaised = true;
-    return earlier.held;
-  }
-
-  #leaveUnsettled() {
-    if (!this.#continues || !this.#held) return;
-    this.#continues = false;
-    this.#client.unsettled.remember({ call: this.#call, held: this.#held }, this.#options);
-  }
-
-  /** @param {Wanted} wanted */
-  #obtain(wanted) {
-    const { books = true, upstreamServer, v1, after, scope } = this.#options;
-    const request = contextRequestFor(this.#call, this.#options);
-    // Only our own servers have books, and a `GET` has no body in which to ask for one.
-    const hasBooks = books && !upstreamServer && !v1 && request.fields;
-    // A page signs a whole body and follows nothing.
-    if (!hasBooks || after || scope) return requestContext(this.#send, request, false);
-    return this.#client.books.obtain(this.#send, request, wanted);
-  }
-
-  /**
-   * Sends copies with one context, until the call ends or a refusal has the context replaced.
-   * @param {HeldContext} held
-   * @returns {Promise<{ outcome: Outcome, replaces?: Refusal }>}
-   */
-  async #sendWith(held) {
-    const [call, options, doubt] = [this.#call, this.#options, this.#doubt];
-    const { signal } = call.init;
-    const { settleWithin = SETTLE_WITHIN } = options;
-    const time = new SettlingTime(settleWithin, signal);
-    const keepsAnswer = this.#keepsAnswer(held);
-    let signed = await signCall(call, options, held.context, held.page?.timestamp() ?? timestampFor(call.url));
-    let hasAskedForKeptAnswer = false;
-
+  async #tryContexts() {
+    const { context, idempotent, settleWithin } = this.#options;
+    let backoff = new Backoff(settleWithin);
+    let grant = context ? { context } : (this.#takeOver() ?? (await this.#obtain("own or borrowed", backoff)));
     for (;;) {
-      signal?.throwIfAborted();
-      markAbortOf(signal);
-      const firstSentAt = this.#hasSent ? undefined : now();
-      const outcome = await time.limit((limit) => sendCopy(this.#send, signed, limit, keepsAnswer && settleWithin > 0));
-      const { kind, refusal, response } = outcome;
-      this.#hasSent ||= kind !== "unsent";
-      if (refusal) held.page?.refused(refusal.code);
-
-      /** @type {boolean} */
-      const needsKeptAnswer = keepsAnswer && !hasAskedForKeptAnswer && this.#needsKeptAnswer(outcome);
-      hasAskedForKeptAnswer ||= needsKeptAnswer;
-      const situation = {
-        call,
-        held,
-        keepsAnswer,
-        firstSentAt,
-        needsKeptAnswer,
-        mayCorrectClock: !this.#hasCorrectedClock,
-      };
-      const isUnused = refusal !== undefined && provesUnused(refusal, situation);
-      if (kind === "handled" || outcome.isKept || isUnused) doubt.end();
-      if (!isUnused) doubt.note(outcome, raisesDoubt(outcome) || (needsKeptAnswer && !doubt.isRaised));
-      if (!response) signal?.throwIfAborted();
-
-      const step = nextStep(outcome, situation, isUnused);
-      if (step === "replace") return { outcome, replaces: refusal };
-      if (step === "sign again") {
-        this.#hasCorrectedClock = true;
-        if (response) correctClock(call.url, signed.timestamp, response);
-        signed = await signCall(call, options, held.context, timestampFor(call.url));
-      } else if (step === "end" || !(await time.pause(response))) {
-        return { outcome: isHarmless(call) ? outcome : doubt.ending(outcome, keepsAnswer) };
-      }
+      const ending = await this.#sendCopies(grant, backoff);
+      if (typeof ending !== "string") return ending;
+      this.#replacements++;
+      // An idempotent call has one time for all of its contexts.
+      if (!idempotent) backoff = new Backoff(settleWithin);
+      grant = await this.#obtain(ending, backoff);
     }
   }
 
-  /** @param {HeldContext} held */
-  #keepsAnswer({ context }) {
-    const [call, { upstreamServer, v1, context: given }] = [this.#call, this.#options];
-    // A context that was passed in may be for another route than this, which may have no protection.
-    const isForOtherRoute = given?.binding !== undefined && given.binding !== bindingOf(call.method, call.url);
-    return context.keepsAnswer === true && !isForOtherRoute && !isHarmless(call) && !upstreamServer && !v1;
+  /** The context of an equal write that may have run. */
+  #takeOver() {
+    const earlier = this.#tries.takeOver(this.#request);
+    if (!earlier) return undefined;
+    this.#tries.ledger.recordCopy(earlier.grant.context.contextId);
+    [this.#unsettled, this.#request] = [earlier, earlier.request];
+    return earlier.grant;
   }
 
   /**
-   * Whether only the kept answer can tell what the call needs to know. In doubt, that is whether the
-   * response is the handler's: a redirect has no mark, and CORS may hide that of an error. Otherwise
-   * it is the address of a redirect, which a browser hides.
-   * @param {Outcome} outcome
+   * Takes a page or fetches a context. An idempotent call tries the context route again.
+   * @param {PageUse} pageUse
+   * @param {Backoff} backoff
    */
-  #needsKeptAnswer(outcome) {
-    if (outcome.kind !== "unmarked" || raisesDoubt(outcome)) return false;
-    const { type, status } = outcome.response;
-    if (this.#doubt.isRaised) return status < 400 || type === "cors";
-    return type === "opaqueredirect" && this.#client.followsRedirects && this.#call.redirect === "follow";
+  async #obtain(pageUse, backoff) {
+    const [request, options, { books }] = [this.#request, this.#options, this.#client];
+    const asking = contextRequestFor(request, options);
+    /** @type {any} */
+    let failure = unsettled();
+    for (;;) {
+      try {
+        const grant = await backoff.limit(request.signal, (signal) =>
+          obtain(books, this.#send, options, { ...asking, request: { ...request, signal } }, pageUse),
+        );
+        if (grant) return grant;
+      } catch (error) {
+        failure = error;
+        const { response } = failure ?? {};
+        const outcome = response ? outcomeOfResponse(response, undefined) : outcomeOfError(error);
+        // An `AshError` without a response is a fault of the call itself, which would come again.
+        const retries = options.idempotent && (response || !(error instanceof AshError)) && mayPass(outcome, true);
+        const pause = retries && backoff.nextPause(response);
+        if (pause) {
+          await waitAtMost(pause, request.signal);
+          continue;
+        }
+      }
+      throw failure;
+    }
   }
 
-  /** @param {Outcome} outcome */
-  #deliver(outcome) {
-    if (!outcome.response) throw outcome.error;
-    const response = /** @type {AshResponse} */ (Object.assign(outcome.response, { roundTrips: this.#roundTrips }));
-    if (outcome.refusal) throw refusalError(outcome.refusal, response, this.#mayHaveRun || this.#doubt.isRaised);
-    if (this.#call.redirect === "error" && isRedirect(response)) {
-      // A handler may have run, and the caller does not get its response.
-      this.#doubt.isRaised = true;
-      throw new TypeError("unexpected redirect");
+  /**
+   * Sends copies with one context, until the call ends or needs another context.
+   * @param {Grant} grant
+   * @param {Backoff} backoff
+   * @returns {Promise<Outcome | PageUse>}
+   */
+  async #sendCopies(grant, backoff) {
+    const [request, options, { ledger }] = [this.#request, this.#options, this.#tries];
+    const [{ signal, url }, { contextId }, isIdempotent] = [request, grant.context, options.idempotent === true];
+    const sign = (/** @type {number} */ at) => signRequest(request, grant.context, at, options);
+    let signed = await sign(grant.page?.timestamp() ?? timestampFor(url));
+    const doubt = new Doubt(grant.earlier?.isInDoubt ?? false);
+    let hasAskedForKeptAnswer = false;
+    for (;;) {
+      throwIfAborted(signal);
+      markAbortOf(signal);
+      // This comes before the send, since the caller may abort at any moment.
+      ledger.recordCopy(contextId);
+      this.#leaveUnsettled(grant, { isInDoubt: true });
+      const [sentAt, mayHaveRetried] = [now(), this.#client.transport.mayRetry(request)];
+      const result = await backoff.limit(signal, (limit) => sendCopy(this.#send, signed, limit, isIdempotent));
+      /** @type {Outcome} */
+      const outcome = result ?? { kind: "timed out", error: unsettled() };
+
+      const { refusal, response } = outcome;
+      if (!response) throwIfAborted(signal);
+      if (refusal) grant.page?.refused(refusal.code);
+      const needsKeptAnswer = signed.keepsAnswer && this.#needsKeptAnswer(outcome, doubt);
+      /** @type {Situation} */
+      const situation = {
+        grant,
+        isRead: isRead(request),
+        isIdempotent,
+        isGiven: Boolean(options.context),
+        keepsAnswer: signed.keepsAnswer,
+        replacements: this.#replacements,
+        hasCorrectedClock: this.#hasCorrectedClock,
+        isInDoubt: doubt.isRaised,
+        isOnlyCopy: ledger.hasOnlyOneCopy(contextId),
+        mayHaveRetried,
+        needsKeptAnswer: needsKeptAnswer && !hasAskedForKeptAnswer,
+        sentAt,
+      };
+      hasAskedForKeptAnswer ||= needsKeptAnswer;
+      const isCleared = ledger.clearIfProven(outcome, situation);
+      if (isCleared) this.#unsettled = undefined;
+
+      const step = nextStep(outcome, situation, isCleared);
+      if (step.kind === "correct clock") {
+        if (response) correctClock(url, signed.timestamp, response);
+        [this.#hasCorrectedClock, signed] = [true, await sign(timestampFor(url))];
+        doubt.note(outcome);
+        continue;
+      }
+      if (step.kind === "replace" && !backoff.isOver()) {
+        this.#unsettled = undefined;
+        return step.pageUse;
+      }
+      const pause = step.kind === "resend" && backoff.nextPause(response);
+      if (!pause) return isCleared ? outcome : this.#end(outcome, doubt, situation);
+      if (!isCleared) doubt.note(outcome);
+      await waitAtMost(pause, signal);
     }
-    // Where no answer is kept, a redirect is as settled as a call gets.
-    if (response.status < 400) this.#doubt.end();
-    // A 307 or 308 says that the request is still to be made.
-    this.#wasAnswered = outcome.kind === "handled" || response.status < 307;
-    return this.#continues && this.#wasAnswered ? watchBody(response, () => this.responseWasLost()) : response;
+  }
+
+  /**
+   * A redirect has no mark, and CORS may hide that of an error. The handler's comes back as a kept
+   * answer, and an outer layer's comes again. A kept redirect also shows the address that a browser hides.
+   * @param {Outcome} outcome
+   * @param {Doubt} doubt
+   */
+  #needsKeptAnswer(outcome, doubt) {
+    const type = outcome.response?.type;
+    if (doubt.isRaised) return isRedirect(outcome) || (isTurnedAway(outcome) && type === "cors");
+    return type === "opaqueredirect" && this.#client.followsRedirects && this.#request.redirect === "follow";
+  }
+
+  /**
+   * Ends a call whose context may have run. Unless the caller gets the handler's response, a later
+   * call can take that context over.
+   * @param {Outcome} last
+   * @param {Doubt} doubt
+   * @param {Situation} situation
+   */
+  #end(last, doubt, situation) {
+    const [{ grant }, { upstreamServer, v1 }, request] = [situation, this.#options, this.#request];
+    const isInDoubt = doubt.isRaised || raisesDoubt(last);
+    // Otherwise each equal call would renew the minute, and none would ever run.
+    const hasLastWord = last.refusal && isLastWord(last.refusal);
+    this.#leaveUnsettled(grant, { isInDoubt, endedAt: hasLastWord ? grant.earlier?.endedAt : undefined });
+
+    const shown = doubt.ending(last, situation);
+    const isFromHandler =
+      shown.kind === "handled" || isRedirect(shown) || (isTurnedAway(shown) && !isInDoubt && (upstreamServer || v1));
+    if (!isFromHandler || !shown.response) return shown;
+    const { status } = shown.response;
+    if (!situation.isRead && status < 400) this.#tries.writeSucceeded(request.url);
+    // The call is settled, unless the response is lost on its way to the caller. A 307 or 308 says
+    // that the write is still to be made.
+    this.#leaveUnsettled(grant, { isInDoubt: true });
+    if (status !== 307 && status !== 308) this.#tries.rememberLater(this.#unsettled);
+    this.#unsettled = undefined;
+    return shown;
+  }
+
+  /**
+   * @param {Grant} grant
+   * @param {EarlierCall} earlier
+   */
+  #leaveUnsettled({ context, page }, earlier) {
+    if (!isRead(this.#request)) this.#unsettled = { request: this.#request, grant: { context, page, earlier } };
   }
 
   /** @type {Send} */
   #send = (url, init) => {
     this.#roundTrips++;
-    return this.#client.send(url, init);
+    return this.#client.transport.send(url, init);
   };
 }
 
+// Whether a call may have run its handler. Only this file can decide that it did not.
+//
+// A context may have run from the moment that a copy signed with it is handed to the transport,
+// until a proof clears it. A refusal alone is no proof: browsers and proxies resend a request whose
+// answer was lost, so the refusal may answer a second copy after the first has run.
+
 /**
- * What takes the place of a call's first context. If that fails too, the route may be one that takes
- * no pages, so the last try always has a context.
- * @param {Refusal} refusal
- * @returns {Wanted}
+ * @typedef {object} Verdict What the caller is told about a call.
+ * @property {boolean} mayHaveRun
+ * @property {string} [contextId] The last context that may have run or, if none may have, the last one that was sent.
  */
-function wantedAfter({ code }) {
-  if (code === "ASH_BINDING_MISMATCH") return "own page";
-  return ENDS_A_BOOK.includes(code) ? "any page" : "context";
+
+/**
+ * The store must have begun this long before the send, and this long after the context arrived.
+ * The margins cover clocks that run at different rates, and an age that is measured in seconds.
+ */
+const MARGIN_BEFORE_SEND = 100;
+const MARGIN_AFTER_RECEIPT = 2000;
+
+const ABOUT_CONTENT = [
+  "ASH_PROOF_INVALID",
+  "ASH_SCOPE_MISMATCH",
+  "ASH_SCOPED_FIELD_MISSING",
+  "ASH_MODE_VIOLATION",
+  "ASH_UNSUPPORTED_CONTENT_TYPE",
+];
+
+/** The copies that one call has sent or taken over, in all of its tries. */
+class Ledger {
+  /** @type {string[]} The context of each copy that no proof has cleared. */
+  #uncleared = [];
+  /** @type {string | undefined} */
+  #last;
+
+  /** @param {string} id */
+  recordCopy(id) {
+    this.#uncleared.push(id);
+    this.#last = id;
+  }
+
+  /** @param {string} id */
+  hasOnlyOneCopy(id) {
+    return this.#uncleared.filter((copy) => copy === id).length === 1;
+  }
+
+  /**
+   * Clears the context if the outcome proves that it has not run. Gives whether it did so.
+   * @param {Outcome} outcome
+   * @param {Situation} situation
+   */
+  clearIfProven(outcome, situation) {
+    const isProven = provesNotRun(outcome, situation);
+    if (isProven) this.#uncleared = this.#uncleared.filter((copy) => copy !== situation.grant.context.contextId);
+    return isProven;
+  }
+
+  /** @returns {Verdict} */
+  verdict() {
+    return { mayHaveRun: this.#uncleared.length > 0, contextId: this.#uncleared.at(-1) ?? this.#last };
+  }
+}
+
+/**
+ * Every proof that no copy signed with the context has run a handler.
+ * @param {Outcome} outcome
+ * @param {Situation} situation
+ */
+function provesNotRun({ kind, refusal }, situation) {
+  const { grant, isOnlyCopy } = situation;
+  // 1. The connection was refused for every copy, and the transport tried only once.
+  if (kind === "not connected") return isOnlyCopy && !situation.mayHaveRetried;
+  // 2. The one copy that spent the context was refused.
+  if (kind === "kept refusal") return true;
+  if (!refusal?.isSurelyOurs) return false;
+  // 3. The store that does not know the context began before the only copy was sent.
+  if (refusal.code === "ASH_CTX_NOT_FOUND") return isOnlyCopy && missedBothStores(refusal, situation);
+  // 4. The server has spent the page without running a handler.
+  if (grant.page) return refusal.code === "ASH_FORBIDDEN" || refusal.unused === grant.context.contextId;
+  // 5. The server found the context unspent, and then refused the request's own content.
+  return isOnlyCopy && ABOUT_CONTENT.includes(refusal.code);
+}
+
+/**
+ * Whether the store began after the context was received, and before the copy was sent. The copy
+ * then cannot have reached the old store, and the new one never knew the context.
+ * @param {Refusal} refusal
+ * @param {Situation} situation
+ */
+function missedBothStores({ storeAge }, { grant, sentAt }) {
+  if (!grant.receivedAt || !storeAge) return false;
+  const [least, most] = storeAge;
+  return (
+    least - MARGIN_BEFORE_SEND > atMostSince(sentAt) &&
+    most + MARGIN_AFTER_RECEIPT < atLeastBetween(grant.receivedAt, sentAt)
+  );
+}
+
+// Calls that may have run, remembered so that a later call takes over their context.
+
+/**
+ * @typedef {{ request: CallRequest, grant: Grant }} UnsettledCall A write that may have run, with its last context.
+ * @typedef {UnsettledCall & { identity: string, number: number, endedAt: Moment }} Remembered
+ */
+
+const REMEMBERED_FOR = 60_000;
+
+/** Numbers the calls in the order in which they begin. */
+let calls = 0;
+
+/**
+ * Equal for two tries of one call, and for no two calls that a server could tell apart.
+ * @param {CallRequest} request
+ * @param {CallOptions} options
+ */
+function identityOf({ url, method, headers, body, init }, { after, scope }) {
+  // A `FormData` gets a new boundary each time that it is sent.
+  const [, boundary] = /^multipart\/.*\bboundary="?([^";]+)/i.exec(headers.get("content-type") ?? "") ?? [];
+  const parts = (/** @type {string} */ text) => (boundary ? text.split(boundary) : text);
+  const named = withoutTracing(headers).map(([name, value]) => [name, name === "content-type" ? parts(value) : value]);
+  let bytes = "";
+  for (let at = 0; at < body.length; at += 8192) bytes += String.fromCharCode(...body.subarray(at, at + 8192));
+  const endpoint = [url.origin, bindingOf(method, url)];
+  return JSON.stringify([endpoint, after?.proof, scope, init.credentials, named, parts(bytes)]);
+}
+
+/** What the tries of one call share. A call that follows redirects has one try for each address. */
+class Tries {
+  ledger = new Ledger();
+  /** The client's unsettled calls that have ended. Two equal ones may each be among them. */
+  #client;
+  #options;
+  #number = calls++;
+  /** @type {CallRequest | undefined} The first try's request, if a later call may continue this one. */
+  #asked;
+  /** @type {UnsettledCall | undefined} The write whose response is on its way to the caller. */
+  #delivered;
+
+  /**
+   * @param {Set<Remembered>} client
+   * @param {CallOptions} options
+   */
+  constructor(client, options) {
+    this.#client = client;
+    this.#options = options;
+  }
+
+  /**
+   * Takes the unsettled call that this one continues. That may have been redirected since its first try.
+   * @param {CallRequest} request
+   * @returns {UnsettledCall | undefined}
+   */
+  takeOver(request) {
+    const { continueUnsettled, idempotent } = this.#options;
+    if (this.#asked || !continueUnsettled || idempotent || isRead(request)) return undefined;
+    this.#asked = request;
+    // Only time that has surely passed counts, since a call that is forgotten can run again.
+    this.#forget(({ endedAt }) => atLeastSince(endedAt) >= REMEMBERED_FOR);
+    const identity = this.#client.size > 0 && identityOf(request, this.#options);
+    const earlier = [...this.#client].find((call) => call.identity === identity);
+    if (!earlier) return undefined;
+    this.#client.delete(earlier);
+    this.#number = earlier.number;
+
+    // A multipart form has a new boundary each time, and a kept answer opens only for the bytes that ran.
+    const [{ url, body }, headers] = [earlier.request, new Headers(request.headers)];
+    const contentType = earlier.request.headers.get("content-type");
+    if (contentType) headers.set("content-type", contentType);
+    const grant = {
+      ...earlier.grant,
+      earlier: { isInDoubt: true, ...earlier.grant.earlier, endedAt: earlier.endedAt },
+    };
+    return { request: { ...request, url, headers, body }, grant };
+  }
+
+  /** @param {UnsettledCall} call */
+  remember(call) {
+    if (!this.#asked) return;
+    const identity = identityOf(this.#asked, this.#options);
+    this.#client.add({ ...call, identity, number: this.#number, endedAt: call.grant.earlier?.endedAt ?? now() });
+  }
+
+  /** @param {UnsettledCall | undefined} call A write to remember if its response is lost. */
+  rememberLater(call) {
+    this.#delivered ??= this.#asked && call;
+  }
+
+  /** The caller does not get the response to its write, or the one that the write was redirected to. */
+  responseWasLost = () => {
+    if (this.#delivered) this.remember(this.#delivered);
+    this.#delivered = undefined;
+  };
+
+  /**
+   * The same response, whose loss is noted if its body breaks off.
+   * @template {Response} R
+   * @param {R} response
+   */
+  watch(response) {
+    return this.#delivered ? watch(response, this.responseWasLost) : response;
+  }
+
+  /**
+   * Forgets each `PUT` or `DELETE` of this URL that began before this call. The kept answer of such
+   * a call would report a state that this one has since replaced.
+   * @param {URL} url
+   */
+  writeSucceeded(url) {
+    this.#forget(
+      ({ request, number }) =>
+        ["PUT", "DELETE"].includes(request.method) && number < this.#number && request.url.href === url.href,
+    );
+  }
+
+  /** @param {(call: Remembered) => boolean} isOutdated */
+  #forget(isOutdated) {
+    for (const call of this.#client) if (isOutdated(call)) this.#client.delete(call);
+  }
 }
 
 // A call's ASH options.
@@ -2596,6 +2999,7 @@ const NAMES = [
   "context",
   "contextUrl",
   "continueUnsettled",
+  "idempotent",
   "nullGaps",
   "scope",
   "settleWithin",
@@ -2616,11 +3020,15 @@ function readOptions(...layers) {
     if (!NAMES.includes(name)) throw invalid(`${name} is not an ASH option`);
     options[name] = value ?? options[name];
   }
-  const { after, context, scope, settleWithin = 0, v1 } = options;
+  const { after, context, idempotent = false, scope, settleWithin = 0, v1 } = options;
   if (v1) checkV1Options(options);
   if (scope) parseScope(scope);
   checkReceipt(after);
   if (!(settleWithin >= 0)) throw invalid("settleWithin must be milliseconds");
+  if (typeof idempotent !== "boolean") throw invalid("idempotent must be true or false");
+  if (idempotent && (context || after)) {
+    throw invalid("an idempotent call may need a new context, so it takes no context or after");
+  }
   if (context && !context.contextId) {
     throw invalid("the context needs a contextId; if it is a library's option, use createFetch");
   }
@@ -2645,6 +3053,9 @@ function splitOptions({ ash, ...mixed }) {
 /** Marks the options of the module's own requests. */
 const OWN = Symbol.for("ash.own");
 
+/** The runtime's own `fetch`, unless something replaced that before the module was loaded. */
+const RUNTIME_FETCH = globalThis.fetch;
+
 /**
  * Whether a client is being handed one of the module's own requests. That happens once it is the
  * global `fetch`, or lies somewhere under it.
@@ -2652,83 +3063,52 @@ const OWN = Symbol.for("ash.own");
  */
 const isOwnRequest = (init) => OWN in init;
 
-/**
- * @param {Send} [given]
- * @returns {{ send: Send, sendOwn: Send }} `sendOwn` takes a request that has come back to the client.
- */
-function transportOn(given) {
-  // The global is looked up at each call, since mocks and monitors replace it after clients are made.
-  const send = given ?? ((input, init) => fetch(input, init));
-  const original = given ?? globalThis.fetch;
-  return {
-    send: (input, init) => send(input, /** @type {RequestInit} */ ({ ...init, [OWN]: true })),
-    sendOwn: (input, init) => original(input, init),
+class Transport {
+  #given;
+
+  /** @param {Send} [given] */
+  constructor(given) {
+    this.#given = given;
+    /** Takes a request that has come back to the client. */
+    this.original = given ?? globalThis.fetch;
+  }
+
+  /** @type {Send} */
+  send = async (input, init) => {
+    // The global is looked up at each call, since mocks and monitors replace it after clients are made.
+    const send = this.#given ?? fetch;
+    return standardized(await send(input, /** @type {RequestInit} */ ({ ...init, [OWN]: true })));
   };
+
+  /**
+   * Whether a request may be sent more than once, with only the last failure reported. Any `fetch`
+   * but the runtime's may do so, and any of undici's dispatchers. Deno does so when a reused
+   * connection dies, and Bun too unless the method is `POST` or `PATCH`.
+   * @param {CallRequest} request
+   */
+  mayRetry({ method, init }) {
+    if ((this.#given ?? fetch) !== RUNTIME_FETCH || "dispatcher" in init || "Deno" in globalThis) return true;
+    return "Bun" in globalThis && method !== "POST" && method !== "PATCH";
+  }
+
+  /**
+   * Whether `cache: "no-store"` does its job. Older workerd throws on it, and React Native's polyfill
+   * adds a parameter to the URL, after that has been signed.
+   */
+  hasCacheOption() {
+    return "cache" in Request.prototype && !("polyfill" in (this.#given ?? fetch));
+  }
 }
-
-// Calls that ended in doubt, whose contexts equal calls take over.
-
-/** @typedef {{ call: Call, held: HeldContext }} UnsettledCall */
-
-const REMEMBERED_FOR = 60_000;
 
 /**
- * Equal for two tries of one call, and for no two calls that a server could tell apart.
- * @param {Call} call
- * @param {CallOptions} options
+ * The body of node-fetch's response is a Node stream, which cannot be read in part and left whole.
+ * @param {Response} response
  */
-function identityOf({ url, method, headers, body, init }, { after, scope }) {
-  // A `FormData` gets a new boundary each time that it is sent.
-  const [, boundary] = /^multipart\/.*\bboundary="?([^";]+)/i.exec(headers.get("content-type") ?? "") ?? [];
-  const parts = (/** @type {string} */ text) => (boundary ? text.split(boundary) : text);
-  const named = withoutTracing(headers).map(([name, value]) => [name, name === "content-type" ? parts(value) : value]);
-  // In this encoding each byte is a character of its own.
-  const bytes = new TextDecoder("latin1").decode(body);
-  return JSON.stringify([
-    url.origin,
-    bindingOf(method, url),
-    after?.proof,
-    scope,
-    init.credentials,
-    named,
-    parts(bytes),
-  ]);
-}
-
-class UnsettledCalls {
-  /**
-   * A list, since two equal calls may each be in doubt. Only time removes an entry, because
-   * forgetting one early would let its call run twice.
-   * @type {(UnsettledCall & { identity: string, endedAt: Moment })[]}
-   */
-  #calls = [];
-
-  /**
-   * @param {UnsettledCall} unsettled
-   * @param {CallOptions} options
-   */
-  remember({ call, held: { context, page } }, options) {
-    this.#calls.push({ call, held: { context, page }, identity: identityOf(call, options), endedAt: now() });
-  }
-
-  /**
-   * This call as a continuation of an equal earlier one, which no other can then take.
-   * @param {Call} call
-   * @param {CallOptions} options
-   * @returns {UnsettledCall | undefined}
-   */
-  take(call, options) {
-    this.#calls = this.#calls.filter(({ endedAt }) => atLeastSince(endedAt) < REMEMBERED_FOR);
-    const identity = this.#calls.length > 0 && identityOf(call, options);
-    const at = this.#calls.findIndex((earlier) => earlier.identity === identity);
-    if (at < 0) return undefined;
-    const [{ call: earlier, held }] = this.#calls.splice(at, 1);
-
-    // An answer opens only for the bytes that ran, and a multipart body has new ones on each try.
-    const [headers, contentType] = [new Headers(call.headers), earlier.headers.get("content-type")];
-    if (contentType) headers.set("content-type", contentType);
-    return { call: { ...call, headers, body: earlier.body }, held };
-  }
+function standardized(response) {
+  const body = /** @type {any} */ (response).body;
+  if (!body?.pipe) return response;
+  const chunks = body[Symbol.asyncIterator]();
+  return responseOf({ read: () => chunks.next(), cancel: () => void body.destroy() }, response);
 }
 
 // The functions that make calls.
@@ -2736,12 +3116,12 @@ class UnsettledCalls {
 /**
  * @param {Send | undefined} base
  * @param {boolean} followsRedirects
- * @returns {Client & { sendOwn: Send }}
+ * @returns {Client & { unsettled: Set<Remembered> }}
  */
 const newClient = (base, followsRedirects) => ({
-  ...transportOn(base),
+  transport: new Transport(base),
   books: new BookCache(),
-  unsettled: new UnsettledCalls(),
+  unsettled: new Set(),
   followsRedirects,
 });
 
@@ -2749,27 +3129,44 @@ const newClient = (base, followsRedirects) => ({
 const sharedClient = newClient(undefined, false);
 
 /**
- * An error that no request has marked arose before anything was sent.
- * @param {unknown} error
+ * Makes a call, and writes its verdict on whatever it throws.
+ * @template {Response} R
+ * @param {ReturnType<typeof newClient>} client
+ * @param {unknown} input
+ * @param {() => Promise<[CallRequest, CallOptions]>} read
+ * @param {(request: CallRequest, options: CallOptions, tries: Tries) => Promise<R>} send
  */
-const unsentUnlessMarked = (error) => markError(error, false);
+async function makeCall(client, input, read, send) {
+  /** @type {Tries | undefined} */
+  let tries;
+  try {
+    const [request, options] = await read();
+    tries = new Tries(client.unsettled, options);
+    const response = tries.watch(await send(request, options, tries));
+    keepAliveWith(response, input);
+    return response;
+  } catch (error) {
+    tries?.responseWasLost();
+    throw markError(error, (tries?.ledger ?? new Ledger()).verdict());
+  }
+}
 
 /** @type {typeof import("../ash.js").ashFetch} */
 async function ashFetch(input, ashInit) {
-  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (sharedClient.sendOwn(input, ashInit));
-  try {
+  const { transport } = sharedClient;
+  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (transport.original.call(undefined, input, ashInit));
+  /** @type {() => Promise<[CallRequest, CallOptions]>} */
+  const read = async () => {
     const { json, ...mixed } = ashInit ?? {};
     const [options, init] = splitOptions(mixed);
     // Bytes, since a test environment's `Blob` may not be the one that its `Request` knows.
     if (json !== undefined) init.body = toBytes(String(stringifyFinite(json)));
-    const call = await readCall(input, init);
-    if (json !== undefined && !call.headers.has("content-type")) call.headers.set("content-type", "application/json");
-    const response = await new Exchange(sharedClient, call, options).run();
-    keepAliveWith(response, input);
-    return response;
-  } catch (error) {
-    throw unsentUnlessMarked(error);
-  }
+    const request = await readRequest(input, init, transport);
+    const { headers } = request;
+    if (json !== undefined && !headers.has("content-type")) headers.set("content-type", "application/json");
+    return [request, options];
+  };
+  return makeCall(sharedClient, input, read, (...call) => new Call(sharedClient, ...call).run());
 }
 
 /** @type {typeof import("../ash.js").createFetch} */
@@ -2777,71 +3174,60 @@ function createFetch({ fetch: base, signs, ...defaults } = {}) {
   const { context, after } = readOptions(defaults);
   if (context || after) throw invalid("context and after are options of one call");
   const client = newClient(base, true);
+  const { transport } = client;
   const isSigned = (/** @type {URL} */ url) => /^https?:$/.test(url.protocol) && (signs?.(url) ?? true);
 
   /** @type {AshFetch} */
   async function signedFetch(input, given) {
     const init = given ?? {};
-    if (isOwnRequest(init)) return client.sendOwn(input, init);
+    if (isOwnRequest(init)) return transport.original.call(undefined, input, init);
     const url = urlOf(input);
-    if (!isSigned(url)) return client.send(input, init);
+    if (!isSigned(url)) return transport.send(input, init);
 
-    /** @type {Exchange | undefined} */
-    let first;
-    /** @type {SendCall} */
-    const send = (call, options) => {
-      // A redirect must not get a proof, or a request for a context, sent to a stranger. Nor may a
-      // stranger redirect back to have a request of its choice signed, so `fetch` follows from there on.
-      if (call.url.origin !== url.origin || !isSigned(call.url)) {
-        const { body, ...unsigned } = initOf(call);
-        // Node 20 cannot take a body of plain bytes through a redirect.
-        return client.send(call.url, { ...unsigned, body: body && new Blob([body]), redirect: "follow" });
-      }
-      const exchange = new Exchange(client, call, options);
-      first ??= exchange;
-      return exchange.run();
-    };
-
-    try {
+    /** @type {() => Promise<[CallRequest, CallOptions]>} */
+    const read = async () => {
       // Some libraries put the options that they do not know on the `Request`.
       const options = readOptions(defaults, init.ash ?? /** @type {{ ash?: object }} */ (input).ash);
-      const response = await sendAndFollow(send, await readCall(input, init), options);
-      keepAliveWith(response, input);
-      return response;
-    } catch (error) {
-      first?.responseWasLost();
-      const response = responseOf(error, init.signal ?? /** @type {Request} */ (input).signal);
-      if (response) return response;
-      throw unsentUnlessMarked(error);
-    }
+      return [await readRequest(input, init, transport), options];
+    };
+    /** @type {SendCall} */
+    const send = (request, options, tries) => {
+      if (request.url.origin === url.origin && isSigned(request.url))
+        return new Call(client, request, options, tries).run();
+      // A redirect must not get a proof, or a request for a context, sent to a stranger. Nor may a
+      // stranger redirect back to have a request of its choice signed, so `fetch` follows from there on.
+      const { body, ...unsigned } = initOf(request);
+      // Node 20 cannot take a body of plain bytes through a redirect.
+      return transport.send(request.url, { ...unsigned, body: body && new Blob([body]), redirect: "follow" });
+    };
+
+    return makeCall(client, input, read, (...call) => sendAndFollow(send, ...call)).catch((error) => {
+      // The reason for an abort may be another call's error.
+      const { reason } = init.signal ?? /** @type {Request} */ (input).signal ?? {};
+      const response = error instanceof AshError && error !== reason && error.response;
+      // A context route may answer 200 with a login page, which would pass for the call's success.
+      if (response && response.status >= 300) return markResponse(response, error);
+      throw error;
+    });
   }
   return signedFetch;
-}
-
-/**
- * The response with which ASH or the context route turned a call away. A context route that answers
- * 200 with a login page has none to give: the caller would take it for the call's success.
- * @param {unknown} error
- * @param {AbortSignal | undefined} signal The reason for an abort may be another call's error.
- */
-function responseOf(error, signal) {
-  if (!(error instanceof AshError) || error === signal?.reason) return undefined;
-  const { response, mayHaveRun } = error;
-  if (!response || response.status < 300) return undefined;
-  return mayHaveRun ? response : markNotRun(response);
 }
 
 /** @type {typeof import("../ash.js").fetchContext} */
 async function fetchContext(input, { fetch: base, json, ...mixed } = {}) {
   try {
-    const [options, init] = splitOptions(mixed);
+    const [[options, init], transport] = [splitOptions(mixed), new Transport(base)];
     // The body is left for the tries to read.
-    const call = await readCall(input instanceof Request ? input.clone() : input, { ...init, body: undefined });
-    const request = contextRequestFor(unambiguous(call, options), options);
-    const { context } = await requestContext(transportOn(base).send, request, false);
+    const unread = input instanceof Request ? input.clone() : input;
+    const request = await readRequest(unread, { ...init, body: undefined }, transport);
+    const { context } = await fetchGrant(
+      transport.send,
+      contextRequestFor(escapeRequest(request, options), options),
+      false,
+    );
     return /** @type {import("../ash.js").AshContext} */ (context);
   } catch (error) {
-    throw unsentUnlessMarked(error);
+    throw markError(error, new Ledger().verdict());
   }
 }
 

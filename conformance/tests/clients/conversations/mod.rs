@@ -56,6 +56,7 @@ impl Caller {
 
         let ending = request.with_extension(options(step)).send().await;
         let may_have_run = may_have_run(&ending);
+        self.assert_context_is_named(&ending, step);
         let mut described = match ending {
             Ok(response) => self.describe_response(response).await,
             Err(reqwest_middleware::Error::Reqwest(_)) => json!({ "error": "network" }),
@@ -65,6 +66,23 @@ impl Caller {
         };
         described["mayHaveRun"] = may_have_run.into();
         described
+    }
+
+    fn assert_context_is_named(&self, ending: &reqwest_middleware::Result<Response>, step: &Value) {
+        let message = match ending {
+            Ok(response) => Refusal::of(response).map(Refusal::to_string),
+            Err(error) => Some(error.to_string()),
+        };
+        let has_no_room = ["ASH_UNSETTLED", "ASH_NO_CONTEXT"].iter().any(|it| step["error"] == *it);
+        let stage = self.stage.lock().unwrap();
+        let last = stage.trips.last().filter(|trip| !trip.starts_with("ask") && *trip != "refused");
+        // A page's trip is its id without the leading zeros.
+        if let Some((message, last)) =
+            message.zip(last).filter(|_| !has_no_room && step["times"].is_null())
+        {
+            let mut ids = stage.trips.iter().map(|trip| trip.trim_start_matches('b'));
+            assert!(ids.any(|id| message.contains(id)), "{message} lacks {last}");
+        }
     }
 
     async fn describe_response(&self, response: Response) -> Value {
@@ -143,9 +161,7 @@ impl Caller {
 
 fn describe_refusal(refusal: &Refusal) -> Value {
     let code = refusal.code().as_str();
-    let sounds_harmless = matches!(code, "ASH_CTX_NOT_FOUND" | "ASH_CTX_EXPIRED");
-    let warns = refusal.to_string().contains("may have run");
-    assert_eq!(warns, sounds_harmless && refusal.may_have_run(), "{refusal}");
+    assert_eq!(refusal.to_string().contains("may have run"), refusal.may_have_run(), "{refusal}");
     match refusal.handler_status() {
         Some(status) => json!({ "error": code, "keptStatus": status.as_u16() }),
         None => json!({ "error": code }),
@@ -181,6 +197,9 @@ fn options(step: &Value) -> CallOptions {
         let mut context = json!({ "contextId": "given", "nonce": NONCE });
         merge(&mut context, members);
         options = options.context(serde_json::from_value(context).unwrap());
+    }
+    if step["idempotent"] == true {
+        options = options.idempotent();
     }
     if step["after"] == true {
         options = options.after(&Receipt::new("earlier".parse().unwrap(), NONCE.parse().unwrap()));

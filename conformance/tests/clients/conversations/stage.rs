@@ -32,7 +32,7 @@ pub struct Stage {
     /// The proof of each context's first copy.
     pub first_proofs: HashMap<String, String>,
     /// The copy that the call's next one must equal, if it has the same context.
-    last_copy: Option<Request>,
+    last_copy: Option<(HeaderMap, Vec<u8>)>,
     pub trips: Vec<String>,
     /// When each signed request was sent.
     pub sent_at: Vec<Instant>,
@@ -157,14 +157,13 @@ impl Stage {
         let answer = self.answers.pop_front().unwrap_or_else(|| self.usual(request, book, ahead));
 
         assert!(page.is_none() || ahead <= 0, "{id} is signed ahead of the server's clock");
-        if let Some(last) = self.last_copy.take()
-            && header(&last, "x-ash-context-id") == id
-        {
-            assert_eq!((last.headers(), body_of(&last)), (request.headers(), body_of(request)));
+        // The request is not cloned, since the client would take that for a retry.
+        let copy = (request.headers().clone(), body_of(request).to_vec());
+        if let Some(last) = self.last_copy.take().filter(|last| last.0["x-ash-context-id"] == id) {
+            assert_eq!(last, copy);
         }
-        self.last_copy = request
-            .try_clone()
-            .filter(|_| answer["status"] != 482 && self.settings["signsAgain"] != true);
+        self.last_copy =
+            Some(copy).filter(|_| answer["status"] != 482 && self.settings["signsAgain"] != true);
         self.sent_at.push(Instant::now());
         self.pass_time(&answer);
         merge(&mut self.settings, &answer["then"]);
@@ -206,7 +205,8 @@ impl Stage {
         let unused = |whose| if whose == "own" { id.to_owned() } else { format!("{id}1") };
         let sealed = answer.get("kept").map(|kept| self.seal(request, kept, answer));
         let body = json!({
-            "error": error, "message": "no", "unused": answer["unused"].as_str().map(unused),
+            "error": error, "message": answer.get("message").unwrap_or(&json!("no")),
+            "unused": answer["unused"].as_str().map(unused),
             "pending": answer["pending"], "storeAgeMs": answer["storeAgeMs"], "answer": sealed,
         });
         body.to_string().into()

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::fmt;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use ash_core::book::PageId;
@@ -15,6 +15,7 @@ use super::book::{Book, Page};
 use super::caller::Caller;
 use crate::clock::{Moment, TimeSource};
 use crate::limited_map::{CAPACITY, LimitedMap};
+use crate::state::lock;
 
 /// How long a server that gave no book is not asked for one.
 const PAUSE: Duration = Duration::from_secs(60);
@@ -101,17 +102,17 @@ impl BookCache {
             };
             // If that call fails or is dropped, the first to look again asks in its place.
             if timeout_at(deadline, asking.changed()).await.is_err() {
-                return self.ask(&mut self.lock(), &lookup.caller);
+                return self.ask(&mut lock(&self.0), &lookup.caller);
             }
         }
     }
 
     /// Drops the page's book if the refusal ends it. A newer book is left alone.
     pub(crate) fn page_refused(&self, page: &PageSource, code: ErrorCode) {
-        // That only says that the book is another caller's.
+        // A borrowed page was refused because the user differs. The book still works for its owner.
         let was_lent_in_vain = page.is_borrowed && code == ErrorCode::BindingMismatch;
         if ends_book(code) && !was_lent_in_vain {
-            for entry in &mut self.lock().entries {
+            for entry in &mut lock(&self.0).entries {
                 entry.book.take_if(|book| book.id() == page.id.book());
             }
         }
@@ -119,7 +120,7 @@ impl BookCache {
 
     fn find(&self, lookup: &Lookup<'_>, now: Moment) -> Found<'_> {
         let Lookup { caller, request, binding, page_use } = lookup;
-        let mut contents = self.lock();
+        let mut contents = lock(&self.0);
         contents.lookups += 1;
         let number = contents.lookups;
 
@@ -150,10 +151,6 @@ impl BookCache {
         });
         let request = BookRequest { cache: self, caller: caller.clone(), _waiters: sender };
         Offer::ContextAndBook(Box::new(request))
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Contents> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -203,7 +200,7 @@ pub(crate) struct BookRequest<'a> {
 
 impl BookRequest<'_> {
     pub(crate) fn answered(self, book: Option<Book>, now: Moment) {
-        let mut contents = self.cache.lock();
+        let mut contents = lock(&self.cache.0);
         match book {
             Some(book) => contents.update(&self.caller, |entry| entry.book = Some(book)),
             None => *contents.declined_at.entry(&self.caller.context_url) = Some(now),

@@ -1,41 +1,65 @@
-//! The pauses between the copies of one signed request, and the end of their time.
+//! The pauses between the copies of a request, and the end of their time.
 
 use std::time::Duration;
 
-use crate::clock::Moment;
+use reqwest::{Request, Response};
+
+use crate::clock::{self, Moment, TimeSource};
+use crate::state::ClientState;
 
 const FIRST_CEILING: Duration = Duration::from_millis(200);
 const LAST_CEILING: Duration = Duration::from_secs(2);
 
-pub(super) struct Backoff {
+pub(super) struct Backoff<'a> {
+    time: &'a TimeSource,
     started_at: Moment,
-    /// The caller's own time-out, which counts from the first copy.
+    /// The caller's own time-out, which counts from the start.
     timeout: Duration,
-    /// This counts from the first failure.
+    /// The time for resending, which counts from the first failure.
     settle_within: Duration,
     failed_at: Option<Moment>,
     /// The next pause lies between half of this and this.
     ceiling: Duration,
 }
 
-impl Backoff {
-    pub(super) fn new(settle_within: Duration, timeout: Option<&Duration>, now: Moment) -> Self {
-        let timeout = timeout.copied().unwrap_or(Duration::MAX);
-        Self { started_at: now, timeout, settle_within, failed_at: None, ceiling: FIRST_CEILING }
+impl<'a> Backoff<'a> {
+    pub(super) fn new(client: &'a ClientState, request: &Request) -> Self {
+        Self {
+            time: &client.time,
+            started_at: client.time.now(),
+            timeout: request.timeout().copied().unwrap_or(Duration::MAX),
+            settle_within: client.settle_within,
+            failed_at: None,
+            ceiling: FIRST_CEILING,
+        }
     }
 
-    /// How long a copy that is sent now may take. Before the first failure there is no limit.
-    pub(super) fn time_left(&self, now: Moment) -> Option<Duration> {
-        let to_settle = self.settle_within.saturating_sub(now.at_most_since(self.failed_at?));
-        Some(to_settle.min(self.timeout.saturating_sub(now.at_most_since(self.started_at))))
+    /// Runs one exchange. After the first failure, it gives `None` when the time is over.
+    pub(super) async fn limit<T>(&self, exchange: impl Future<Output = T>) -> Option<T> {
+        match self.time_left() {
+            Some(left) => tokio::time::timeout(left, exchange).await.ok(),
+            None => Some(exchange.await),
+        }
     }
 
-    /// The pause after a failure, unless the time would be over by its end.
-    pub(super) fn pause(&mut self, retry_after: Option<Duration>, now: Moment) -> Option<Duration> {
+    pub(super) fn is_over(&self) -> bool {
+        self.time_left().is_some_and(|left| left.is_zero())
+    }
+
+    /// The pause after a failure, or `None` if the time would be over by its end.
+    pub(super) fn next_pause(&mut self, failure: Option<&Response>) -> Option<Duration> {
+        let now = self.time.now();
         self.failed_at.get_or_insert(now);
         let jittered = (self.ceiling / 2).mul_f64(1.0 + now.jitter());
         self.ceiling = LAST_CEILING.min(self.ceiling * 2);
+        let retry_after = failure.and_then(|response| clock::retry_after(response.headers()));
         let pause = jittered.saturating_add(retry_after.unwrap_or_default());
-        (pause < self.time_left(now)?).then_some(pause)
+        (pause < self.time_left()?).then_some(pause)
+    }
+
+    fn time_left(&self) -> Option<Duration> {
+        let (failed_at, now) = (self.failed_at?, self.time.now());
+        let to_settle = self.settle_within.saturating_sub(now.at_most_since(failed_at));
+        Some(to_settle.min(self.timeout.saturating_sub(now.at_most_since(self.started_at))))
     }
 }

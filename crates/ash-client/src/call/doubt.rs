@@ -1,4 +1,4 @@
-//! Whether an earlier copy may have run, and which failure the caller is then shown.
+//! Which failure the caller is shown once a copy has lost its answer.
 //!
 //! A later copy's failure must not hide the doubt. A library that saw its 401, say, would refresh
 //! a token and call again.
@@ -6,60 +6,61 @@
 use ash_core::ErrorCode;
 use reqwest::{Response, StatusCode};
 
-use super::decision::Reply;
-use crate::Error;
+use super::decision::Situation;
+use super::outcome::Outcome;
+use crate::{Error, Refusal};
 
-type Outcome = Result<Response, Error>;
+pub(super) struct Doubt {
+    pub(super) is_raised: bool,
+    /// What the call ends with if the doubt lasts. A doubt that was taken over starts without one.
+    failure: Option<Result<Response, Error>>,
+}
 
-#[derive(Default)]
-pub(super) enum Doubt {
-    #[default]
-    None,
-    /// A copy may have run, but its failure was shown to an earlier call or is of no more use.
-    Inherited,
-    /// A copy may have run, and failed so.
-    Since(Box<Outcome>),
+/// Whether the outcome, unless it clears its context, leaves the caller without an answer.
+pub(super) fn raises_doubt(outcome: Outcome<'_>) -> bool {
+    !(matches!(outcome, Outcome::Handled) || outcome.is_redirect() || outcome.is_turned_away())
 }
 
 impl Doubt {
-    pub(super) fn exists(&self) -> bool {
-        !matches!(self, Self::None)
+    pub(super) fn new(is_raised: bool) -> Self {
+        Self { is_raised, failure: None }
     }
 
-    /// Takes in the failure of a copy after which the call goes on.
-    pub(super) fn note(&mut self, outcome: Outcome) {
-        let reply = Reply::of(&outcome);
-        if reply.is_doubtful() && self.yields_to(reply) {
-            *self = Self::Since(Box::new(outcome));
+    /// Takes in the result of a copy that is not cleared, and after which the call goes on.
+    pub(super) fn note(&mut self, result: Result<Response, Error>) {
+        let outcome = Outcome::of(&result);
+        if raises_doubt(outcome) && self.yields_to(outcome) {
+            (self.is_raised, self.failure) = (true, Some(result));
         }
     }
 
-    /// What a write ends with, if `last` is the outcome of its last copy and settles nothing.
-    pub(super) fn into_ending(self, last: Outcome, keeps_answer: bool) -> Outcome {
-        let reply = Reply::of(&last);
-        let is_shown = match reply {
-            _ if !self.exists() => true,
-            Reply::Unmarked(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => false,
+    /// What the call ends with, given the result of its last copy, which is not cleared.
+    pub(super) fn ending(
+        self,
+        last: Result<Response, Error>,
+        situation: &Situation<'_>,
+    ) -> Result<Response, Error> {
+        let outcome = Outcome::of(&last);
+        let shows_last = match outcome {
+            _ if !self.is_raised => true,
+            Outcome::Handled => true,
+            Outcome::TimedOut => self.failure.is_none(),
+            // Nothing is withheld from a call that may be repeated.
+            _ if situation.is_read || situation.is_idempotent => true,
+            Outcome::Unmarked(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => false,
             // A server that keeps no answers may not mark its handler's response either.
-            Reply::Unmarked(_) if !keeps_answer => true,
-            Reply::Unmarked(_) => reply.is_doubtful() && self.yields_to(reply),
-            _ => self.yields_to(reply),
+            Outcome::Unmarked(_) if !situation.keeps_answer => true,
+            _ => raises_doubt(outcome) && self.yields_to(outcome),
         };
-        match self {
-            _ if is_shown => last,
-            Self::Since(first) => *first,
-            _ => Err(Error::Unsettled),
-        }
+        if shows_last { last } else { self.failure.unwrap_or(Err(Error::Unsettled)) }
     }
 
-    /// The first failure stays, unless a later refusal says more: a 452 tells that the context is
+    /// The first failure stays, unless a later refusal says more. A 452 tells that the context is
     /// spent, and any refusal tells more than that of a timestamp which has been corrected.
-    fn yields_to(&self, later: Reply<'_>) -> bool {
-        let Self::Since(first) = self else { return true };
-        let code = |reply: Reply<'_>| reply.refusal().map(|refusal| refusal.code());
-        match (code(Reply::of(first)), code(later)) {
-            (_, Some(ErrorCode::ContextAlreadyUsed)) => true,
-            (first, later) => first == Some(ErrorCode::TimestampInvalid) && later.is_some(),
-        }
+    fn yields_to(&self, later: Outcome<'_>) -> bool {
+        let Some(first) = &self.failure else { return true };
+        let [first, later] = [Outcome::of(first), later].map(|it| it.refusal().map(Refusal::code));
+        later == Some(ErrorCode::ContextAlreadyUsed)
+            || (first == Some(ErrorCode::TimestampInvalid) && later.is_some())
     }
 }

@@ -16,8 +16,7 @@ pub(crate) fn refusals_as_errors(ending: Result<Response, Error>) -> Result<Resp
 }
 
 pub(crate) fn refusal_as_error(error: Error) -> Error {
-    let Error::NoContext { response, .. } = &error else { return error };
-    Refusal::of(response).cloned().map_or(error, Error::Refused)
+    error.response().and_then(Refusal::of).cloned().map_or(error, Error::Refused)
 }
 
 pub(crate) fn refusals_as_responses(ending: Result<Response, Error>) -> Result<Response, Error> {

@@ -1,5 +1,7 @@
 //! Gets the context that a call signs with: a page of a book, or one from the context route.
 
+use std::time::Duration;
+
 use ash_core::Timestamp;
 use reqwest::{Request, Response, StatusCode};
 
@@ -11,26 +13,35 @@ use crate::state::ClientState;
 use crate::transport::Transport;
 use crate::{CallOptions, Error, Refusal, body};
 
-/// A context, and what is known of its past.
+/// The context or page that a call signs with, and what is known of its past.
+#[derive(Clone)]
 pub(super) struct Grant {
     pub(super) context: AnyContext,
-    pub(super) source: Source,
     pub(super) page: Option<PageSource>,
+    /// When the context or its book arrived. Absent if it may have been sent before this call.
+    pub(super) received_at: Option<Moment>,
     /// The time by the book's clock, for a page that has just left its book.
     pub(super) timestamp: Option<Timestamp>,
+    /// Present if the context is taken over.
+    pub(super) earlier: Option<EarlierCall>,
 }
 
+/// How the call ended that left its context to be taken over.
 #[derive(Clone, Copy)]
-pub(super) enum Source {
-    /// This call fetched it or took it from a book, so it has never been sent.
-    Obtained { received_at: Moment },
-    /// The caller passed it in, or an earlier call left it. It may have been sent before.
-    Elsewhere,
+pub(super) struct EarlierCall {
+    /// False if an outer layer turned it away, as with 401.
+    pub(super) is_in_doubt: bool,
+    /// The start of the minute for which it is remembered. Absent until all of its tries have ended.
+    pub(super) ended_at: Option<Moment>,
 }
 
 impl Grant {
-    pub(super) fn from_elsewhere(context: AnyContext, page: Option<PageSource>) -> Self {
-        Self { context, source: Source::Elsewhere, page, timestamp: None }
+    pub(super) fn given(context: &AnyContext, earlier: Option<EarlierCall>) -> Self {
+        Self { context: context.clone(), page: None, received_at: None, timestamp: None, earlier }
+    }
+
+    pub(super) fn left_by(&self, earlier: EarlierCall) -> Self {
+        Self { page: self.page.clone(), ..Self::given(&self.context, Some(earlier)) }
     }
 }
 
@@ -51,10 +62,10 @@ pub(super) async fn obtain(
     client: &ClientState,
     transport: &mut Transport<'_>,
     options: &CallOptions,
+    asking: &ContextRequest,
     request: &Request,
     page_use: PageUse,
 ) -> Result<Grant, Error> {
-    let asking = ContextRequest::new(client, options, request)?;
     let offer = match &client.books {
         Some(books) if options.allow_a_page() && asking.can_ask_for_book() => {
             let caller = Caller::new(&asking.url, request);
@@ -67,18 +78,19 @@ pub(super) async fn obtain(
         Offer::Page(page, source) => {
             return Ok(Grant {
                 context: AnyContext::Current(page.context),
-                source: Source::Obtained { received_at: page.received_at },
                 page: Some(source),
+                received_at: Some(page.received_at),
                 timestamp: Some(page.timestamp),
+                earlier: None,
             });
         }
-        Offer::Context => fetch(client, transport, &asking, request, false).await?,
+        Offer::Context => fetch(client, transport, asking, request, false).await?,
         Offer::ContextAndBook(duty) => {
-            fetch_with_book(client, transport, &asking, request, *duty).await?
+            fetch_with_book(client, transport, asking, request, *duty).await?
         }
     };
-    let source = Source::Obtained { received_at: fetched.received_at };
-    Ok(Grant { context: fetched.context, source, page: None, timestamp: None })
+    let (context, received_at) = (fetched.context, Some(fetched.received_at));
+    Ok(Grant { context, page: None, received_at, timestamp: None, earlier: None })
 }
 
 async fn fetch_with_book(
@@ -113,7 +125,7 @@ pub(super) async fn fetch(
     if !response.status().is_success() {
         return Err(no_context(response, asking));
     }
-    let (response, json) = body::peek(response).await?;
+    let (response, json) = body::peek(response, Duration::MAX).await?;
     let json = json.unwrap_or_default();
     let Some(context) = read_context(&json, client) else {
         return Err(no_context(response, asking));

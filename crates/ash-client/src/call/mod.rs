@@ -1,30 +1,43 @@
-//! One call: get a context, sign, and send until the call is settled or nothing more can be learnt.
+//! One call: get a context, sign, and send copies until the call ends.
+//!
+//! Each copy has an `outcome`. The `ledger` tells whether that proves that the context did not run,
+//! the `decision` gives the next step, and the `doubt` chooses which failure the caller is shown.
+//! The JavaScript module has the same files in `web/src/call`; change both together.
 
 mod backoff;
 mod decision;
 mod doubt;
 mod ending;
 mod grant;
+mod ledger;
+mod outcome;
 mod prepare;
+mod signed;
+mod unsettled;
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use ash_core::{ErrorCode, Timestamp};
 use reqwest::{Request, Response};
 
 use self::backoff::Backoff;
-use self::decision::{Decision, Reply, Situation};
-use self::doubt::Doubt;
+use self::decision::{Situation, Step};
+use self::doubt::{Doubt, raises_doubt};
 pub(crate) use self::ending::{refusal_as_error, refusals_as_errors, refusals_as_responses};
-use self::grant::{Fetched, Grant};
-use crate::books::{self, PageUse};
+use self::grant::{EarlierCall, Fetched, Grant};
+pub(crate) use self::ledger::{Ledger, Verdict};
+use self::outcome::Outcome;
+use self::signed::SignedRequest;
+#[cfg(feature = "middleware")]
+pub(crate) use self::unsettled::CallIdentity;
+use self::unsettled::UnsettledCall;
+pub(crate) use self::unsettled::{Tries, UnsettledCalls};
+use crate::books::PageUse;
 use crate::context_request::ContextRequest;
 use crate::may_have_run::{mark_error, mark_response};
-use crate::signed::SignedRequest;
 use crate::state::ClientState;
 use crate::transport::Transport;
-use crate::unsettled::{CallIdentity, EarlierTries, UnsettledCall};
-use crate::{CallOptions, Delivery, Error, body, clock, request, spelling};
+use crate::{CallOptions, Delivery, Error, Refusal, body, request, spelling};
 
 /// Fetches the context that a later call with this request will fit.
 pub(crate) async fn fetch_context(
@@ -36,31 +49,20 @@ pub(crate) async fn fetch_context(
     spelling::escape_query(&mut request)?;
     let asking = ContextRequest::new(client, options, &request)?;
     let fetched = grant::fetch(client, transport, &asking, &request, false).await;
-    fetched.map_err(|error| mark_error(error, false, request.url()))
+    fetched.map_err(|error| mark_error(error, Ledger::default().verdict(), Some(request.url())))
 }
 
 pub(crate) struct Call<'a> {
     client: &'a ClientState,
     transport: Transport<'a>,
     options: &'a CallOptions,
-    /// Present if a later try may continue this one.
-    tries: Option<&'a Arc<EarlierTries>>,
-    identity: Option<Arc<CallIdentity>>,
-    doubt: Doubt,
+    tries: &'a Arc<Tries>,
+    /// Present if a later call may continue this one.
+    identity: Option<Arc<unsettled::CallIdentity>>,
+    /// What that call takes over if this one ends now.
+    unsettled: Option<UnsettledCall>,
     replacements: u32,
-    /// An earlier context of this `GET`, `HEAD` or `OPTIONS` may have run.
-    has_repeated_in_doubt: bool,
     has_corrected_clock: bool,
-}
-
-/// What came of all copies that were signed with one context.
-enum Progress {
-    Ended {
-        outcome: Box<Result<Response, Error>>,
-        may_have_run: bool,
-    },
-    /// The call needs another context, after this refusal.
-    NeedsContext(ErrorCode),
 }
 
 impl<'a> Call<'a> {
@@ -68,228 +70,225 @@ impl<'a> Call<'a> {
         client: &'a ClientState,
         transport: Transport<'a>,
         options: &'a CallOptions,
-        tries: Option<&'a Arc<EarlierTries>>,
+        tries: &'a Arc<Tries>,
     ) -> Self {
+        let (identity, unsettled, replacements, has_corrected_clock) = Default::default();
         Self {
             client,
             transport,
             options,
             tries,
-            identity: None,
-            doubt: Doubt::None,
-            replacements: 0,
-            has_repeated_in_doubt: false,
-            has_corrected_clock: false,
+            identity,
+            unsettled,
+            replacements,
+            has_corrected_clock,
         }
     }
 
     pub(crate) async fn run(mut self, mut request: Request) -> Result<Response, Error> {
-        let (outcome, may_have_run) = match self.try_contexts(&mut request).await {
-            Ok(ended) => ended,
-            // Nothing was sent with the last context, so only earlier ones count.
-            Err(error) => (Err(error), self.doubt.exists()),
+        let ending = self.try_contexts(&mut request).await;
+        let verdict = self.tries.ledger.verdict();
+        let mut response = match ending {
+            Ok(response) => mark_response(response, verdict),
+            Err(error) => return Err(mark_error(error, verdict, Some(request.url()))),
         };
-        let mut response =
-            outcome.map_err(|error| mark_error(error, may_have_run, request.url()))?;
         if let Some(delivery) = response.extensions_mut().get_mut::<Delivery>() {
             delivery.round_trips = self.transport.round_trips;
         }
-        Ok(mark_response(response, may_have_run))
+        Ok(response)
     }
 
-    async fn try_contexts(
-        &mut self,
-        request: &mut Request,
-    ) -> Result<(Result<Response, Error>, bool), Error> {
-        #[cfg(feature = "v1")]
-        prepare::check_scheme(self.client, self.options)?;
-        prepare::prepare(request, self.options).await?;
-
+    async fn try_contexts(&mut self, request: &mut Request) -> Result<Response, Error> {
+        prepare::prepare(request, self.client, self.options).await?;
+        let mut backoff = Backoff::new(self.client, request);
         let mut grant = match (self.take_over(request)?, &self.options.context) {
-            (_, Some(given)) => Grant::from_elsewhere(given.clone(), None),
+            (earlier, Some(given)) => Grant::given(given, earlier.and_then(|it| it.earlier)),
             (Some(taken_over), None) => taken_over,
-            (None, None) => self.obtain(request, PageUse::OwnOrBorrowed).await?,
+            (None, None) => self.obtain(request, PageUse::OwnOrBorrowed, &mut backoff).await?,
         };
         loop {
-            let code = match self.send_copies(request, &grant).await? {
-                Progress::Ended { outcome, may_have_run } => return Ok((*outcome, may_have_run)),
-                Progress::NeedsContext(code) => code,
+            let page_use = match self.send_copies(request, &grant, &mut backoff).await? {
+                ControlFlow::Break(response) => return Ok(response),
+                ControlFlow::Continue(page_use) => page_use,
             };
             self.replacements += 1;
-            let page_use = match code {
-                _ if self.replacements > 1 || !books::ends_book(code) => PageUse::None,
-                ErrorCode::BindingMismatch => PageUse::Own,
-                _ => PageUse::OwnOrBorrowed,
-            };
-            grant = self.obtain(request, page_use).await?;
+            // An idempotent call has one time for all of its contexts.
+            if !self.options.is_idempotent {
+                backoff = Backoff::new(self.client, request);
+            }
+            grant = self.obtain(request, page_use, &mut backoff).await?;
         }
     }
 
-    async fn obtain(&mut self, request: &Request, page_use: PageUse) -> Result<Grant, Error> {
-        grant::obtain(self.client, &mut self.transport, self.options, request, page_use).await
-    }
-
-    /// The context of an equal write that may have run. This call then starts in doubt.
+    /// The context of an equal write that may have run.
     fn take_over(&mut self, request: &mut Request) -> Result<Option<Grant>, Error> {
-        let Some(tries) = self.tries.filter(|_| !request::is_repeatable(request)) else {
+        if !self.tries.can_be_continued() || request::may_repeat(request, self.options) {
             return Ok(None);
-        };
-        let identity = CallIdentity::new(request, self.options)?;
-        let Some(earlier) = tries.take_over(&identity) else {
+        }
+        let identity = unsettled::CallIdentity::new(request, self.options)?;
+        let Some(earlier) = self.tries.take_over(&identity) else {
             self.identity = Some(Arc::new(identity));
             return Ok(None);
         };
-        let grant = Grant::from_elsewhere(earlier.context, earlier.page);
-        (self.identity, self.doubt) = (Some(Arc::clone(&earlier.identity)), Doubt::Inherited);
-        self.remember(&grant);
+        self.tries.ledger.record_copy(earlier.grant.context.id());
+        self.identity = Some(Arc::clone(&earlier.identity));
+        let earlier = self.unsettled.insert(earlier);
         earlier.identity.lend_body(request)?;
-        Ok(Some(grant))
+        Ok(Some(earlier.grant.clone()))
     }
 
-    async fn send_copies(&mut self, request: &Request, grant: &Grant) -> Result<Progress, Error> {
-        let ClientState { time, clocks, books, settle_within, .. } = self.client;
-        let server_time = || clocks.timestamp(request.url(), time.now());
-        let mut timestamp = grant.timestamp.unwrap_or_else(server_time);
-        let mut signed = self.sign(request, grant, timestamp)?;
-        let mut backoff = Backoff::new(*settle_within, request.timeout(), time.now());
-        let (mut has_sent, mut was_redirected) = (false, false);
+    /// Takes a page or fetches a context. An idempotent call tries the context route again.
+    async fn obtain(
+        &mut self,
+        request: &Request,
+        page_use: PageUse,
+        backoff: &mut Backoff<'_>,
+    ) -> Result<Grant, Error> {
+        let asking = ContextRequest::new(self.client, self.options, request)?;
+        let mut failure = Error::Unsettled;
         loop {
-            self.remember(grant);
-            let sent_at = time.now();
-            let sending = signed.send(&mut self.transport, self.identity.is_some());
-            let outcome = match backoff.time_left(sent_at) {
-                Some(left) => {
-                    tokio::time::timeout(left, sending).await.unwrap_or(Err(Error::Unsettled))
-                }
-                None => sending.await,
+            let Self { client, transport, options, .. } = self;
+            let obtaining = grant::obtain(client, transport, options, &asking, request, page_use);
+            failure = match backoff.limit(obtaining).await {
+                Some(Ok(grant)) => return Ok(grant),
+                Some(Err(error)) => error,
+                None => return Err(failure),
             };
+            let retries =
+                options.is_idempotent && decision::may_pass(Outcome::of_error(&failure), true);
+            match retries.then(|| backoff.next_pause(failure.response())).flatten() {
+                Some(pause) => tokio::time::sleep(pause).await,
+                None => return Err(failure),
+            }
+        }
+    }
 
-            let (reply, now) = (Reply::of(&outcome), time.now());
-            if let (Some(books), Some(page), Some(refusal)) = (books, &grant.page, reply.refusal())
+    /// Sends copies with one context, until the call ends or needs another context.
+    async fn send_copies(
+        &mut self,
+        request: &Request,
+        grant: &Grant,
+        backoff: &mut Backoff<'_>,
+    ) -> Result<ControlFlow<Response, PageUse>, Error> {
+        let (client, options, ledger) = (self.client, self.options, &self.tries.ledger);
+        let server_time = || client.clocks.timestamp(request.url(), client.time.now());
+        let sign = |at| SignedRequest::new(request, &grant.context, at, client, options);
+        let mut signed = sign(grant.timestamp.unwrap_or_else(server_time))?;
+        let mut doubt = Doubt::new(grant.earlier.is_some_and(|earlier| earlier.is_in_doubt));
+        let mut has_asked_for_kept_answer = false;
+        loop {
+            // This comes before the send, since the caller may drop the future at any moment.
+            ledger.record_copy(grant.context.id());
+            self.leave_unsettled(grant, EarlierCall { is_in_doubt: true, ended_at: None });
+            let sent_at = client.time.now();
+            let sending = signed.send(&mut self.transport, options.is_idempotent);
+            let result = backoff.limit(sending).await.unwrap_or(Err(Error::Unsettled));
+
+            let outcome = Outcome::of(&result);
+            if let (Some(books), Some(page), Some(refusal)) =
+                (&client.books, &grant.page, outcome.refusal())
             {
                 books.page_refused(page, refusal.code());
             }
+            // A redirect has no mark. The handler's comes back as a kept answer, and one to a login
+            // page comes again.
+            let needs_kept_answer = signed.keeps_answer && doubt.is_raised && outcome.is_redirect();
             let situation = Situation {
                 grant,
-                is_repeatable: request::is_repeatable(request),
+                is_read: request::is_read(request),
+                is_idempotent: options.is_idempotent,
+                is_given: options.context.is_some(),
                 keeps_answer: signed.keeps_answer,
-                is_replacement: self.replacements > 0,
+                replacements: self.replacements,
                 has_corrected_clock: self.has_corrected_clock,
-                is_in_doubt: self.doubt.exists(),
-                was_redirected,
-                first_sent_at: (!has_sent).then_some(sent_at),
-                now,
+                is_in_doubt: doubt.is_raised,
+                is_only_copy: ledger.has_only_one_copy(grant.context.id()),
+                may_have_retried: self.transport.may_have_retried(),
+                needs_kept_answer: needs_kept_answer && !has_asked_for_kept_answer,
+                sent_at,
+                now: client.time.now(),
             };
-            has_sent |= !matches!(reply, Reply::NotConnected);
-            was_redirected |= reply.is_redirect();
+            has_asked_for_kept_answer |= needs_kept_answer;
+            let is_cleared = ledger.clear_if_proven(outcome, &situation);
+            self.unsettled.take_if(|_| is_cleared);
 
-            match decision::decide(reply, &situation) {
-                Decision::Settled => {
-                    let may_have_run = matches!(reply, Reply::Handled) || reply.is_doubtful();
-                    let outcome = outcome.map(|response| self.deliver(response, grant));
-                    return Ok(Progress::Ended { outcome: Box::new(outcome), may_have_run });
-                }
-                Decision::NeverRuns => {
-                    self.end_doubt_about_context();
-                    let may_have_run = self.doubt.exists();
-                    return Ok(Progress::Ended { outcome: Box::new(outcome), may_have_run });
-                }
-                Decision::Replace(code) => {
-                    self.end_doubt_about_context();
-                    return Ok(Progress::NeedsContext(code));
-                }
-                Decision::Repeat(code) => {
-                    self.doubt.note(outcome);
-                    self.has_repeated_in_doubt = self.doubt.exists();
-                    return Ok(Progress::NeedsContext(code));
-                }
-                Decision::CorrectClock => {
-                    if let Some(date) = reply.refusal().and_then(|refusal| refusal.details.date) {
-                        clocks.correct(request.url(), timestamp, date, now);
+            let pause = match decision::next_step(outcome, &situation, is_cleared) {
+                Step::CorrectClock => {
+                    if let Some(date) = outcome.refusal().and_then(|refusal| refusal.details.date) {
+                        client.clocks.correct(request.url(), signed.timestamp, date, situation.now);
                     }
-                    self.has_corrected_clock = true;
-                    self.doubt.note(outcome);
-                    timestamp = server_time();
-                    signed = self.sign(request, grant, timestamp)?;
+                    (self.has_corrected_clock, signed) = (true, sign(server_time())?);
+                    doubt.note(result);
+                    continue;
                 }
-                Decision::SendAgain => {
-                    let headers = outcome.as_ref().ok().map(Response::headers);
-                    let Some(pause) = backoff.pause(headers.and_then(clock::retry_after), now)
-                    else {
-                        return Ok(self.give_up(outcome, &situation));
-                    };
-                    self.doubt.note(outcome);
-                    if !self.doubt.exists() {
-                        self.forget();
+                Step::Replace(page_use) if !backoff.is_over() => {
+                    self.unsettled = None;
+                    return Ok(ControlFlow::Continue(page_use));
+                }
+                Step::Resend => backoff.next_pause(result.as_ref().ok()),
+                Step::Replace(_) | Step::End => None,
+            };
+            match (pause, is_cleared) {
+                (None, true) => return result.map(ControlFlow::Break),
+                (None, false) => {
+                    return self.end(request, result, doubt, &situation).map(ControlFlow::Break);
+                }
+                (Some(pause), _) => {
+                    if !is_cleared {
+                        doubt.note(result);
                     }
                     tokio::time::sleep(pause).await;
                 }
-                Decision::GiveUp => return Ok(self.give_up(outcome, &situation)),
             }
         }
     }
 
-    fn sign(
-        &self,
+    /// Ends a call whose context may have run. Unless the caller gets the handler's response, a
+    /// later call can take that context over.
+    fn end(
+        &mut self,
         request: &Request,
-        grant: &Grant,
-        at: Timestamp,
-    ) -> Result<SignedRequest, Error> {
-        SignedRequest::new(request, &grant.context, at, self.client, self.options)
-    }
+        last: Result<Response, Error>,
+        doubt: Doubt,
+        situation: &Situation<'_>,
+    ) -> Result<Response, Error> {
+        let (grant, outcome) = (situation.grant, Outcome::of(&last));
+        let is_in_doubt = doubt.is_raised || raises_doubt(outcome);
+        // Otherwise each equal call would renew the minute, and none would ever run.
+        let has_last_word = outcome.refusal().is_some_and(Refusal::is_last_word);
+        let ended_at = grant.earlier.and_then(|earlier| earlier.ended_at).filter(|_| has_last_word);
+        self.leave_unsettled(grant, EarlierCall { is_in_doubt, ended_at });
 
-    fn give_up(&mut self, last: Result<Response, Error>, situation: &Situation<'_>) -> Progress {
-        let is_in_doubt = self.doubt.exists() || Reply::of(&last).is_doubtful();
-        // Nothing is withheld from a call that may be repeated.
-        let mut outcome = match std::mem::take(&mut self.doubt) {
-            _ if situation.is_repeatable => last,
-            doubt => doubt.into_ending(last, situation.keeps_answer),
-        };
-        let unmarked = match Reply::of(&outcome) {
-            Reply::Unmarked(status) => Some(status.as_u16()),
-            _ => None,
-        };
-        // An unmarked response may be the handler's, and counts as that unless it is a failure.
-        if unmarked.is_some_and(|status| status < 400) {
-            outcome = outcome.map(|response| self.deliver(response, situation.grant));
-        } else if !is_in_doubt {
-            self.forget();
+        let ending = doubt.ending(last, situation);
+        let shown = Outcome::of(&ending);
+        let is_from_handler = matches!(shown, Outcome::Handled)
+            || shown.is_redirect()
+            || (shown.is_turned_away() && !is_in_doubt && self.client.server_marks_nothing());
+        if !is_from_handler {
+            return ending;
         }
-        Progress::Ended {
-            may_have_run: is_in_doubt || unmarked.is_some(),
-            outcome: Box::new(outcome),
+        let response = ending?;
+        if !situation.is_read && response.status().as_u16() < 400 {
+            self.tries.write_succeeded(request.url(), self.identity.as_deref());
         }
-    }
-
-    /// No copy with the present context has run. One with an earlier context still may have.
-    fn end_doubt_about_context(&mut self) {
-        self.doubt = if self.has_repeated_in_doubt { Doubt::Inherited } else { Doubt::None };
-        self.forget();
-    }
-
-    /// The call is settled, unless the response's body is lost on its way to the caller.
-    fn deliver(&self, response: Response, grant: &Grant) -> Response {
-        self.forget();
-        match self.tries.zip(self.unsettled(grant)) {
-            Some((tries, call)) => body::watch(response, tries.remember_later(call)),
+        // The call is settled, unless the response's body is lost on its way to the caller.
+        self.leave_unsettled(grant, EarlierCall { is_in_doubt: true, ended_at: None });
+        Ok(match self.unsettled.take() {
+            Some(call) => body::watch(response, self.tries.remember_later(call)),
             None => response,
-        }
+        })
     }
 
-    fn remember(&self, grant: &Grant) {
-        if let Some((tries, call)) = self.tries.zip(self.unsettled(grant)) {
-            tries.remember(call);
-        }
+    fn leave_unsettled(&mut self, grant: &Grant, earlier: EarlierCall) {
+        let call = |identity| UnsettledCall { identity, grant: grant.left_by(earlier) };
+        self.unsettled = self.identity.clone().map(call);
     }
+}
 
-    fn unsettled(&self, grant: &Grant) -> Option<UnsettledCall> {
-        let identity = self.identity.clone()?;
-        Some(UnsettledCall { identity, context: grant.context.clone(), page: grant.page.clone() })
-    }
-
-    fn forget(&self) {
-        if let (Some(tries), Some(identity)) = (self.tries, &self.identity) {
-            tries.forget(identity);
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        if let Some(call) = self.unsettled.take() {
+            self.tries.remember(call);
         }
     }
 }

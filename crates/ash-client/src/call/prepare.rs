@@ -4,9 +4,15 @@ use reqwest::Request;
 
 use crate::may_have_run::clear_verdict;
 use crate::options::AnyContext;
+use crate::state::ClientState;
 use crate::{CallOptions, Error, request, spelling};
 
-pub(super) async fn prepare(request: &mut Request, options: &CallOptions) -> Result<(), Error> {
+pub(super) async fn prepare(
+    request: &mut Request,
+    client: &ClientState,
+    options: &CallOptions,
+) -> Result<(), Error> {
+    check_options(client, options)?;
     clear_verdict(request.url_mut());
     request::read_stream(request).await?;
     spelling::escape_semicolons(request)?;
@@ -24,13 +30,18 @@ pub(super) async fn prepare(request: &mut Request, options: &CallOptions) -> Res
     spelling::escape_form(request)
 }
 
-/// Refuses options that the client's scheme cannot honour, which must not be silently dropped.
-#[cfg(feature = "v1")]
-pub(super) fn check_scheme(
-    client: &crate::state::ClientState,
-    options: &CallOptions,
-) -> Result<(), Error> {
+/// Refuses options that cannot be honoured, which must not be silently dropped.
+#[cfg_attr(not(feature = "v1"), expect(unused_variables, reason = "there is one scheme"))]
+fn check_options(client: &ClientState, options: &CallOptions) -> Result<(), Error> {
     let refuse = |message| Err(Error::unsignable(message));
+    if options.is_idempotent && (options.context.is_some() || options.previous.is_some()) {
+        return refuse(
+            "an idempotent call may need a new context, so it takes no `context` or `after`",
+        );
+    }
+    #[cfg(not(feature = "v1"))]
+    return Ok(());
+    #[cfg(feature = "v1")]
     match (&client.v1, &options.context) {
         (None, Some(AnyContext::V1(_))) => refuse("an ASHv1 context needs Client::weak_v1"),
         (None, _) => Ok(()),

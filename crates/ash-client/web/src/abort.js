@@ -1,15 +1,28 @@
 // Waiting that the caller's signal can end.
 
+/** @typedef {AbortSignal | null | undefined} Signal */
+
+/**
+ * React Native's signals have no `reason` and no `throwIfAborted`.
+ * @param {Signal} signal
+ */
+const reasonOf = (signal) => signal?.reason ?? Object.assign(new Error("Aborted"), { name: "AbortError" });
+
+/** @param {Signal} signal */
+export function throwIfAborted(signal) {
+  if (signal?.aborted) throw reasonOf(signal);
+}
+
 /**
  * Settles as the promise does, or rejects as soon as the signal is aborted.
  * @template T
  * @param {Promise<T>} promise
- * @param {AbortSignal | null | undefined} signal
+ * @param {Signal} signal
  * @returns {Promise<T>}
  */
 export function unlessAborted(promise, signal) {
   return new Promise((resolve, reject) => {
-    const abort = () => reject(signal?.reason);
+    const abort = () => reject(reasonOf(signal));
     if (signal?.aborted) abort();
     signal?.addEventListener("abort", abort);
     promise.then(resolve, reject).finally(() => signal?.removeEventListener("abort", abort));
@@ -21,12 +34,12 @@ export function unlessAborted(promise, signal) {
  * @param {() => void} fire
  * @param {number} delay
  */
-export const startTimer = (fire, delay) => setTimeout(fire, Math.min(delay, 2 ** 31 - 1));
+const startTimer = (fire, delay) => setTimeout(fire, Math.min(delay, 2 ** 31 - 1));
 
 /**
  * Waits for the time to pass, or for an event that comes sooner. Gives whether the event came.
  * @param {number} delay
- * @param {AbortSignal | null | undefined} signal
+ * @param {Signal} signal
  * @param {Promise<unknown>} [event]
  * @returns {Promise<boolean>}
  */
@@ -38,4 +51,27 @@ export function waitAtMost(delay, signal, event) {
     event?.then(() => resolve(true));
   });
   return unlessAborted(waiting, signal).finally(() => clearTimeout(timer));
+}
+
+/**
+ * Runs an exchange under the caller's signal. If it outlasts the delay, aborts it and gives nothing.
+ * @template T
+ * @param {number} delay
+ * @param {Signal} signal
+ * @param {(signal: AbortSignal) => Promise<T>} exchange
+ */
+export async function withDeadline(delay, signal, exchange) {
+  const deadline = new AbortController();
+  // The caller's signal must also end the reading of the response, long after the exchange. Only
+  // `AbortSignal.any` does that without leaving a listener behind.
+  const canJoin = signal instanceof AbortSignal && "any" in AbortSignal;
+  const running = exchange(canJoin ? AbortSignal.any([signal, deadline.signal]) : deadline.signal);
+  const ended = running.catch(() => {});
+  let isInTime = false;
+  try {
+    isInTime = await waitAtMost(delay, signal, ended);
+    return isInTime ? await running : undefined;
+  } finally {
+    if (!isInTime) deadline.abort();
+  }
 }

@@ -1,33 +1,38 @@
 // The functions that make calls.
 
 /** @import { AshFetch } from "../ash.js" */
-/** @import { Client } from "./exchange.js" */
+/** @import { Client } from "./call/index.js" */
+/** @import { Remembered } from "./call/unsettled.js" */
+/** @import { CallOptions } from "./options.js" */
 /** @import { SendCall } from "./redirect.js" */
+/** @import { CallRequest } from "./request.js" */
 /** @import { Send } from "./transport.js" */
-import { BookCache } from "./book-cache.js";
-import { initOf, readCall, urlOf } from "./call.js";
-import { contextRequestFor, requestContext } from "./context-route.js";
+import { keepAliveWith } from "./body.js";
+import { BookCache } from "./books/cache.js";
+import { fetchGrant } from "./call/grant.js";
+import { Call } from "./call/index.js";
+import { Ledger } from "./call/ledger.js";
+import { Tries } from "./call/unsettled.js";
+import { contextRequestFor } from "./context-request.js";
 import { AshError, invalid } from "./error.js";
-import { Exchange } from "./exchange.js";
 import { stringifyFinite } from "./json.js";
-import { markError, markNotRun } from "./may-have-run.js";
+import { markError, markResponse } from "./may-have-run.js";
 import { readOptions, splitOptions } from "./options.js";
 import { sendAndFollow } from "./redirect.js";
-import { keepAliveWith } from "./response.js";
-import { unambiguous } from "./spelling.js";
+import { initOf, readRequest, urlOf } from "./request.js";
+import { escapeRequest } from "./spelling.js";
 import { toBytes } from "./text.js";
-import { isOwnRequest, transportOn } from "./transport.js";
-import { UnsettledCalls } from "./unsettled.js";
+import { isOwnRequest, Transport } from "./transport.js";
 
 /**
  * @param {Send | undefined} base
  * @param {boolean} followsRedirects
- * @returns {Client & { sendOwn: Send }}
+ * @returns {Client & { unsettled: Set<Remembered> }}
  */
 const newClient = (base, followsRedirects) => ({
-  ...transportOn(base),
+  transport: new Transport(base),
   books: new BookCache(),
-  unsettled: new UnsettledCalls(),
+  unsettled: new Set(),
   followsRedirects,
 });
 
@@ -35,27 +40,44 @@ const newClient = (base, followsRedirects) => ({
 const sharedClient = newClient(undefined, false);
 
 /**
- * An error that no request has marked arose before anything was sent.
- * @param {unknown} error
+ * Makes a call, and writes its verdict on whatever it throws.
+ * @template {Response} R
+ * @param {ReturnType<typeof newClient>} client
+ * @param {unknown} input
+ * @param {() => Promise<[CallRequest, CallOptions]>} read
+ * @param {(request: CallRequest, options: CallOptions, tries: Tries) => Promise<R>} send
  */
-const unsentUnlessMarked = (error) => markError(error, false);
+async function makeCall(client, input, read, send) {
+  /** @type {Tries | undefined} */
+  let tries;
+  try {
+    const [request, options] = await read();
+    tries = new Tries(client.unsettled, options);
+    const response = tries.watch(await send(request, options, tries));
+    keepAliveWith(response, input);
+    return response;
+  } catch (error) {
+    tries?.responseWasLost();
+    throw markError(error, (tries?.ledger ?? new Ledger()).verdict());
+  }
+}
 
 /** @type {typeof import("../ash.js").ashFetch} */
 export async function ashFetch(input, ashInit) {
-  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (sharedClient.sendOwn(input, ashInit));
-  try {
+  const { transport } = sharedClient;
+  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (transport.original.call(undefined, input, ashInit));
+  /** @type {() => Promise<[CallRequest, CallOptions]>} */
+  const read = async () => {
     const { json, ...mixed } = ashInit ?? {};
     const [options, init] = splitOptions(mixed);
     // Bytes, since a test environment's `Blob` may not be the one that its `Request` knows.
     if (json !== undefined) init.body = toBytes(String(stringifyFinite(json)));
-    const call = await readCall(input, init);
-    if (json !== undefined && !call.headers.has("content-type")) call.headers.set("content-type", "application/json");
-    const response = await new Exchange(sharedClient, call, options).run();
-    keepAliveWith(response, input);
-    return response;
-  } catch (error) {
-    throw unsentUnlessMarked(error);
-  }
+    const request = await readRequest(input, init, transport);
+    const { headers } = request;
+    if (json !== undefined && !headers.has("content-type")) headers.set("content-type", "application/json");
+    return [request, options];
+  };
+  return makeCall(sharedClient, input, read, (...call) => new Call(sharedClient, ...call).run());
 }
 
 /** @type {typeof import("../ash.js").createFetch} */
@@ -63,70 +85,59 @@ export function createFetch({ fetch: base, signs, ...defaults } = {}) {
   const { context, after } = readOptions(defaults);
   if (context || after) throw invalid("context and after are options of one call");
   const client = newClient(base, true);
+  const { transport } = client;
   const isSigned = (/** @type {URL} */ url) => /^https?:$/.test(url.protocol) && (signs?.(url) ?? true);
 
   /** @type {AshFetch} */
   async function signedFetch(input, given) {
     const init = given ?? {};
-    if (isOwnRequest(init)) return client.sendOwn(input, init);
+    if (isOwnRequest(init)) return transport.original.call(undefined, input, init);
     const url = urlOf(input);
-    if (!isSigned(url)) return client.send(input, init);
+    if (!isSigned(url)) return transport.send(input, init);
 
-    /** @type {Exchange | undefined} */
-    let first;
-    /** @type {SendCall} */
-    const send = (call, options) => {
-      // A redirect must not get a proof, or a request for a context, sent to a stranger. Nor may a
-      // stranger redirect back to have a request of its choice signed, so `fetch` follows from there on.
-      if (call.url.origin !== url.origin || !isSigned(call.url)) {
-        const { body, ...unsigned } = initOf(call);
-        // Node 20 cannot take a body of plain bytes through a redirect.
-        return client.send(call.url, { ...unsigned, body: body && new Blob([body]), redirect: "follow" });
-      }
-      const exchange = new Exchange(client, call, options);
-      first ??= exchange;
-      return exchange.run();
-    };
-
-    try {
+    /** @type {() => Promise<[CallRequest, CallOptions]>} */
+    const read = async () => {
       // Some libraries put the options that they do not know on the `Request`.
       const options = readOptions(defaults, init.ash ?? /** @type {{ ash?: object }} */ (input).ash);
-      const response = await sendAndFollow(send, await readCall(input, init), options);
-      keepAliveWith(response, input);
-      return response;
-    } catch (error) {
-      first?.responseWasLost();
-      const response = responseOf(error, init.signal ?? /** @type {Request} */ (input).signal);
-      if (response) return response;
-      throw unsentUnlessMarked(error);
-    }
+      return [await readRequest(input, init, transport), options];
+    };
+    /** @type {SendCall} */
+    const send = (request, options, tries) => {
+      if (request.url.origin === url.origin && isSigned(request.url))
+        return new Call(client, request, options, tries).run();
+      // A redirect must not get a proof, or a request for a context, sent to a stranger. Nor may a
+      // stranger redirect back to have a request of its choice signed, so `fetch` follows from there on.
+      const { body, ...unsigned } = initOf(request);
+      // Node 20 cannot take a body of plain bytes through a redirect.
+      return transport.send(request.url, { ...unsigned, body: body && new Blob([body]), redirect: "follow" });
+    };
+
+    return makeCall(client, input, read, (...call) => sendAndFollow(send, ...call)).catch((error) => {
+      // The reason for an abort may be another call's error.
+      const { reason } = init.signal ?? /** @type {Request} */ (input).signal ?? {};
+      const response = error instanceof AshError && error !== reason && error.response;
+      // A context route may answer 200 with a login page, which would pass for the call's success.
+      if (response && response.status >= 300) return markResponse(response, error);
+      throw error;
+    });
   }
   return signedFetch;
-}
-
-/**
- * The response with which ASH or the context route turned a call away. A context route that answers
- * 200 with a login page has none to give: the caller would take it for the call's success.
- * @param {unknown} error
- * @param {AbortSignal | undefined} signal The reason for an abort may be another call's error.
- */
-function responseOf(error, signal) {
-  if (!(error instanceof AshError) || error === signal?.reason) return undefined;
-  const { response, mayHaveRun } = error;
-  if (!response || response.status < 300) return undefined;
-  return mayHaveRun ? response : markNotRun(response);
 }
 
 /** @type {typeof import("../ash.js").fetchContext} */
 export async function fetchContext(input, { fetch: base, json, ...mixed } = {}) {
   try {
-    const [options, init] = splitOptions(mixed);
+    const [[options, init], transport] = [splitOptions(mixed), new Transport(base)];
     // The body is left for the tries to read.
-    const call = await readCall(input instanceof Request ? input.clone() : input, { ...init, body: undefined });
-    const request = contextRequestFor(unambiguous(call, options), options);
-    const { context } = await requestContext(transportOn(base).send, request, false);
+    const unread = input instanceof Request ? input.clone() : input;
+    const request = await readRequest(unread, { ...init, body: undefined }, transport);
+    const { context } = await fetchGrant(
+      transport.send,
+      contextRequestFor(escapeRequest(request, options), options),
+      false,
+    );
     return /** @type {import("../ash.js").AshContext} */ (context);
   } catch (error) {
-    throw unsentUnlessMarked(error);
+    throw markError(error, new Ledger().verdict());
   }
 }

@@ -1,6 +1,6 @@
 // This machine's time, and each server's as far as the module has learnt it. All is in milliseconds.
 
-import { LruMap } from "./lru.js";
+import { LimitedMap } from "./limited-map.js";
 
 /**
  * A reading of two clocks. The wall clock can be set to anything at any time, and the steady one
@@ -30,8 +30,8 @@ export const atLeastSince = (earlier) => atLeastBetween(earlier, now());
  */
 export const atMostSince = (earlier) => Math.max(now().wall - earlier.wall, now().steady - earlier.steady);
 
-/** @type {LruMap<number>} By origin, how far a server's clock is ahead of our wall clock. */
-const leads = new LruMap();
+/** @type {LimitedMap<number>} By origin, how far a server's clock is ahead of our wall clock. */
+const leads = new LimitedMap();
 
 /**
  * The time at the server of this URL, in Unix seconds.

@@ -7,21 +7,26 @@ export class AshError extends Error {
   /**
    * @param {string} code
    * @param {string} message
-   * @param {{ response?: Response & { answer?: OmittedAnswer }, mayHaveRun?: boolean }} [details]
+   * @param {Response & { answer?: OmittedAnswer }} [response]
    */
-  constructor(code, message, { response, mayHaveRun = false } = {}) {
+  constructor(code, message, response) {
     super(message);
     this.name = "AshError";
     this.code = code;
     this.status = response?.status;
     this.retryAfter = (response && retryAfterOf(response)) || undefined;
-    this.mayHaveRun = mayHaveRun;
+    // A call writes its verdict here as it ends.
+    this.mayHaveRun = false;
+    /** @type {string | undefined} */
+    this.contextId = undefined;
     this.answer = response?.answer;
     this.response = response;
     // Whoever logs or serializes the error does not want a whole response in it.
     Object.defineProperty(this, "response", { enumerable: false });
   }
 }
+
+export const unsettled = () => new AshError("ASH_UNSETTLED", "the call's answer could not be fetched");
 
 /** @typedef {(message: string) => AshError} Failure */
 

@@ -1,7 +1,10 @@
-// Whether the call behind a response or an error may have run its handler.
+// Whether a call may have run its handler, told from whatever the call ended with.
+//
+// The call writes its verdict on its response or error, and whatever has none may have run.
 
+/** @import { Verdict } from "./call/ledger.js" */
+import { canRebuild, responseOf } from "./body.js";
 import { AshError } from "./error.js";
-import { canRebuild, withBody } from "./response.js";
 
 /**
  * Libraries copy a response into their own type, and its headers are all that survives that. So
@@ -19,15 +22,22 @@ const verdictOfError = new WeakMap();
 const isObject = (value) => typeof value === "object" && value !== null;
 
 /**
- * Calls that share a signal end with the same error. If one of them may have run, that holds.
  * @template T
  * @param {T} error
- * @param {boolean} verdict
+ * @param {Verdict} verdict
  */
 export function markError(error, verdict) {
   if (!isObject(error)) return error;
-  verdictOfError.set(error, verdict || verdictOfError.get(error) === true);
-  if (verdict && error instanceof AshError) error.mayHaveRun = true;
+  // Calls that share a signal end with the same error. If one of them may have run, that holds.
+  const [mayHaveRun, { contextId }] = [verdict.mayHaveRun || verdictOfError.get(error) === true, verdict];
+  if (error instanceof AshError) {
+    const warning = mayHaveRun ? "; the call may have run" : "";
+    if (contextId && !error.contextId) error.message += ` (context ${contextId}${warning})`;
+    error.mayHaveRun = mayHaveRun;
+  }
+  verdictOfError.set(error, mayHaveRun);
+  // This leaves a frozen error alone.
+  if (contextId) Reflect.set(error, "contextId", contextId);
   // In Node, axios keeps the cause of a failed connection and drops the error around it.
   if (error.name === "TypeError" && error.cause?.name !== "TypeError") markError(error.cause, verdict);
   return error;
@@ -35,7 +45,7 @@ export function markError(error, verdict) {
 
 /** @this {AbortSignal} */
 function markReason() {
-  markError(this.reason, true);
+  markError(this.reason, { mayHaveRun: true });
 }
 
 /**
@@ -46,12 +56,14 @@ function markReason() {
 export const markAbortOf = (signal) => signal?.addEventListener("abort", markReason);
 
 /**
- * The same response, marked as that of a call which did not run.
+ * The same response, with a mark if its call did not run.
  * @param {Response} response
+ * @param {Verdict} verdict
  */
-export function markNotRun(response) {
-  if (!canRebuild(response)) return response;
-  const marked = withBody(response, response.body);
+export function markResponse(response, verdict) {
+  if (verdict.mayHaveRun || !canRebuild(response)) return response;
+  // React Native's response has no `body`, and its headers can be changed.
+  const marked = "body" in response ? responseOf(response.body, response) : response;
   marked.headers.set(NOT_RUN, OUR_MARK);
   return marked;
 }

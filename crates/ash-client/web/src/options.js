@@ -15,6 +15,7 @@ const NAMES = [
   "context",
   "contextUrl",
   "continueUnsettled",
+  "idempotent",
   "nullGaps",
   "scope",
   "settleWithin",
@@ -35,11 +36,15 @@ export function readOptions(...layers) {
     if (!NAMES.includes(name)) throw invalid(`${name} is not an ASH option`);
     options[name] = value ?? options[name];
   }
-  const { after, context, scope, settleWithin = 0, v1 } = options;
+  const { after, context, idempotent = false, scope, settleWithin = 0, v1 } = options;
   if (v1) checkV1Options(options);
   if (scope) parseScope(scope);
   checkReceipt(after);
   if (!(settleWithin >= 0)) throw invalid("settleWithin must be milliseconds");
+  if (typeof idempotent !== "boolean") throw invalid("idempotent must be true or false");
+  if (idempotent && (context || after)) {
+    throw invalid("an idempotent call may need a new context, so it takes no context or after");
+  }
   if (context && !context.contextId) {
     throw invalid("the context needs a contextId; if it is a library's option, use createFetch");
   }

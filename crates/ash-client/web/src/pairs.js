@@ -43,13 +43,18 @@ export function hasEqualKeysSorted(text) {
 }
 
 /**
- * The parameters in their canonical order, each spelt as it was.
+ * Parameters with equal keys swap places, into the order of their values. Each keeps its spelling,
+ * and all others stay put.
  * @param {string} text
  */
-export function sortAsWritten(text) {
+export function swapEqualKeys(text) {
   const [parts, pairs] = [text.split("&").filter(Boolean), splitPairs(text)];
-  const order = [...parts.keys()].sort((a, b) => byKeyAndValue(pairs[a], pairs[b]));
-  return order.map((at) => parts[at]).join("&");
+  // Both lists go by key. Within a key, the first has its places in order and the second its values.
+  const places = [...parts.keys()].sort((a, b) => byKey(pairs[a], pairs[b]));
+  const sorted = [...places].sort((a, b) => byKeyAndValue(pairs[a], pairs[b]) || byCodePoint(parts[a], parts[b]));
+  const swapped = [...parts];
+  for (const [at, place] of places.entries()) swapped[place] = parts[sorted[at]];
+  return swapped.join("&");
 }
 
 /**

@@ -1,15 +1,19 @@
 // Tells a refusal by ASH from a handler's own response.
 
-import { AshError } from "./error.js";
+/** @import { CallRequest } from "./request.js" */
+import { bindingOf } from "./binding.js";
+import { parseMembers, peek } from "./body.js";
+import { sha256 } from "./crypto.js";
 import { kindOf } from "./media.js";
-import { cloneOf, readShortJson } from "./response.js";
 
 /**
  * @typedef {object} Refusal
  * @property {string} code
  * @property {string} message
+ * @property {boolean} isSurelyOurs False where CORS hides the headers that tell it from one that a handler passed on.
+ * @property {Record<string, unknown>} [seen] What the server saw of the request.
  * @property {unknown} [unused] The page that the server says never ran a handler.
- * @property {[least: number, most: number]} [storeAgeMs] How long ago the store began.
+ * @property {[least: number, most: number]} [storeAge] The least and the most time since the server's store began.
  * @property {string} [answer] The sealed answer to the copy that spent the context.
  * @property {boolean} isPending Whether that answer may yet come.
  */
@@ -48,25 +52,25 @@ const areBounds = (value) =>
  * @param {string} method
  * @returns {Promise<Refusal | undefined>}
  */
-export async function readRefusal(response, method) {
+export async function recognize(response, method) {
   const { status, headers } = response;
   // A handler may pass on the refusal that it got from another service. That one is not ours.
   if (status < 400 || headers.has("x-ash-verified")) return undefined;
 
   const isJson = kindOf(headers.get("content-type")) === "json";
-  const body = isJson ? await readShortJson(cloneOf(response)) : {};
+  const body = parseMembers(isJson ? await peek(response) : "");
   const named = asCode(headers.get("x-ash-error"));
   const code = named ?? asCode(body.error) ?? (method === "HEAD" && isJson ? CODE_OF_STATUS[status] : undefined);
   if (!code) return undefined;
 
-  // Where CORS hides the ASH headers, a refusal cannot be told from one that a handler passed on.
-  const isSurelyOurs = response.type !== "cors" || named !== undefined;
   const isSpent = code === "ASH_CTX_ALREADY_USED";
   return {
     code,
-    message: typeof body.message === "string" ? body.message : explainSilence(code, method),
-    unused: isSurelyOurs ? body.unused : undefined,
-    storeAgeMs: isSurelyOurs && areBounds(body.storeAgeMs) ? body.storeAgeMs : undefined,
+    message: typeof body.message === "string" ? body.message : unexplained(code, method),
+    isSurelyOurs: response.type !== "cors" || named !== undefined,
+    seen: body.seen,
+    unused: body.unused,
+    storeAge: areBounds(body.storeAgeMs) ? body.storeAgeMs : undefined,
     answer: isSpent && typeof body.answer === "string" ? body.answer : undefined,
     isPending: isSpent && body.pending === true,
   };
@@ -76,25 +80,32 @@ export async function readRefusal(response, method) {
  * @param {string} code
  * @param {string} method
  */
-function explainSilence(code, method) {
+function unexplained(code, method) {
   const isChangedHead = method === "HEAD" && (code === "ASH_PROOF_INVALID" || code === "ASH_BINDING_MISMATCH");
   return `the server gave no explanation${isChangedHead ? "; a cache may have turned the HEAD into a GET" : ""}`;
 }
 
 /**
- * Whether the server says that it does not have the context, or no longer.
+ * Says which parts of the request the server saw otherwise than they were signed.
  * @param {Refusal} refusal
+ * @param {CallRequest} request With its ASH headers.
  */
-export const isLost = ({ code }) => code === "ASH_CTX_NOT_FOUND" || code === "ASH_CTX_EXPIRED";
+export async function nameChangedParts(refusal, { method, url, headers }) {
+  const { seen } = refusal;
+  if (!seen) return;
+  const [signedMethod, ...endpoint] = bindingOf(method, url).split("|");
+  const hashes = [...(await Promise.all(endpoint.map(sha256))), headers.get("x-ash-body-hash")];
+  const [path, query, body] = hashes.map((hash) => hash?.slice(0, 4));
+  const signed = Object.entries({ method: signedMethod, path, query, body });
+  const parts = signed.filter(([part, value]) => (seen[part] ?? value) !== value).map(([part]) => part);
+  if (parts.length > 0) refusal.message = `the ${parts.join(" and ")} changed on the way; ${refusal.message}`;
+}
+
+/** @param {string} code */
+export const isSpentOrLost = (code) => ["ASH_CTX_NOT_FOUND", "ASH_CTX_EXPIRED", "ASH_CTX_ALREADY_USED"].includes(code);
 
 /**
+ * Whether the server will never have more to say about the context.
  * @param {Refusal} refusal
- * @param {Response} response
- * @param {boolean} mayHaveRun
  */
-export function refusalError(refusal, response, mayHaveRun) {
-  // A lost context or a broken chain sounds as if nothing had happened.
-  const misleads = isLost(refusal) || refusal.code === "ASH_CHAIN_BROKEN";
-  const warning = mayHaveRun && misleads ? " (the request may have run: check before you send it again)" : "";
-  return new AshError(refusal.code, refusal.message + warning, { response, mayHaveRun });
-}
+export const isLastWord = ({ code, isPending }) => isSpentOrLost(code) && !isPending;

@@ -1,7 +1,6 @@
 // The headers of a signed request.
 
 /** @import { HeaderOptions, V1Context } from "../ash.js" */
-/** @import { Seal } from "./answer.js" */
 /** @import { Tree } from "./tree.js" */
 /** @import { Mode } from "./mode.js" */
 import { bindingOf, targetOf } from "./binding.js";
@@ -19,6 +18,7 @@ import { signV1 } from "./v1.js";
  * @typedef {Omit<HeaderOptions, "context"> & { context: AnyContext }} Options
  * @typedef {Options & { body: string | Uint8Array, contentType: string }} FullOptions
  * @typedef {V1Context} AnyContext A context of either scheme, so its nonce may be absent.
+ * @typedef {{ nonce: string, data: string }} Seal What a kept answer is sealed with, and for: `contextId|binding|hash`.
  */
 
 /**

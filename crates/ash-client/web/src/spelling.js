@@ -1,10 +1,10 @@
 // The few ways in which a query or form is sent otherwise than the caller wrote it.
 
-/** @import { Call } from "./call.js" */
+/** @import { CallRequest } from "./request.js" */
 /** @import { CallOptions } from "./options.js" */
 import { bindingOf } from "./binding.js";
 import { kindOf } from "./media.js";
-import { hasEqualKeysSorted, sortAsWritten } from "./pairs.js";
+import { hasEqualKeysSorted, swapEqualKeys } from "./pairs.js";
 import { toBytes, toText } from "./text.js";
 
 /** @typedef {(text: string) => string} Spelling */
@@ -27,47 +27,47 @@ const escapeSemicolons = (text) => text.replaceAll(";", "%3B");
  * @type {Spelling}
  */
 const sortEqualKeys = (text) =>
-  hasEqualKeysSorted(text) || escapeAmbiguous(text) !== text ? text : sortAsWritten(text);
+  hasEqualKeysSorted(text) || escapeAmbiguous(text) !== text ? text : swapEqualKeys(text);
 
 /**
- * @param {Call} call
+ * @param {CallRequest} request
  * @param {Spelling} spell
- * @returns {Call}
+ * @returns {CallRequest}
  */
-function respellQuery(call, spell) {
-  const url = new URL(call.url);
+function respellQuery(request, spell) {
+  const url = new URL(request.url);
   if (url.search) url.search = `?${spell(url.search.slice(1))}`;
-  return { ...call, url };
+  return { ...request, url };
 }
 
 /**
  * Libraries label any body a form, even a file. So the label alone does not show that a handler
  * will read the body as pairs, to which the other spelling means the same.
- * @param {Call} call
+ * @param {CallRequest} request
  * @param {Spelling} spell
- * @returns {Call}
+ * @returns {CallRequest}
  */
-function respellForm(call, spell) {
-  if (call.isBinary || kindOf(call.headers.get("content-type")) !== "form") return call;
-  const text = toText(call.body);
-  const isWellFormed = text.split("&").every((pair) => /^[^\s=]*=[^\s=]*$/.test(pair));
-  return isWellFormed ? { ...call, body: toBytes(spell(text)) } : call;
+function respellForm(request, spell) {
+  if (request.isBinary || kindOf(request.headers.get("content-type")) !== "form") return request;
+  const text = toText(request.body);
+  const isWellFormed = text.split("&").every((pair) => /^([^\p{White_Space}=]*=[^\p{White_Space}=]*)?$/u.test(pair));
+  return isWellFormed ? { ...request, body: toBytes(spell(text)) } : request;
 }
 
 /**
- * The call, spelt so that its handler and its proof read it alike.
- * @param {Call} call
+ * The request, spelt so that its handler and its proof read it alike.
+ * @param {CallRequest} request
  * @param {CallOptions} options
  */
-export function unambiguous(call, { context, v1 }) {
-  const respelt = respellQuery(respellForm(call, escapeAmbiguous), escapeSemicolons);
+export function escapeRequest(request, { context, v1 }) {
+  const respelt = respellQuery(respellForm(request, escapeAmbiguous), escapeSemicolons);
   // Escaping a plus changes the binding, which a given context may have fixed already.
-  const keepsQuery = context && (v1 || context.binding === bindingOf(call.method, call.url));
+  const keepsQuery = context && (v1 || context.binding === bindingOf(request.method, request.url));
   return keepsQuery ? respelt : respellQuery(respelt, escapeAmbiguous);
 }
 
 /**
  * Sorting can change the order that a handler sees, so it is done only where the server insists.
- * @param {Call} call
+ * @param {CallRequest} request
  */
-export const sortedForStrictMode = (call) => respellForm(respellQuery(call, sortEqualKeys), sortEqualKeys);
+export const sortForStrict = (request) => respellForm(respellQuery(request, sortEqualKeys), sortEqualKeys);

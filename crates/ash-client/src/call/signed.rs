@@ -12,18 +12,19 @@ use crate::{CallOptions, Delivery, Error, IssuedContext, Receipt, Refusal};
 use crate::{body, refusal, request, spelling};
 
 /// Every copy of it is the same, byte for byte.
-pub(crate) struct SignedRequest {
+pub(super) struct SignedRequest {
     request: Request,
     context_id: ContextId,
     proof: String,
+    pub(super) timestamp: Timestamp,
     /// Absent under ASHv1, which has neither chains nor kept answers.
     signing: Option<Signing>,
     /// The server has announced that it keeps the answer, so the request may be sent again.
-    pub(crate) keeps_answer: bool,
+    pub(super) keeps_answer: bool,
 }
 
 impl SignedRequest {
-    pub(crate) fn new(
+    pub(super) fn new(
         request: &Request,
         context: &AnyContext,
         timestamp: Timestamp,
@@ -43,8 +44,8 @@ impl SignedRequest {
                     context_id: signing.receipt.context_id().clone(),
                     proof: signing.receipt.proof().to_string(),
                     signing: Some(signing),
-                    keeps_answer: !request::is_repeatable(&request)
-                        && context.keeps_answer_to(&request),
+                    keeps_answer: !request::is_read(&request) && context.keeps_answer_to(&request),
+                    timestamp,
                     request,
                 })
             }
@@ -52,28 +53,39 @@ impl SignedRequest {
             AnyContext::V1(context) => {
                 let proof = context.sign(&mut request, &client.v1.clone().unwrap_or_default())?;
                 let context_id = context.id.clone();
-                Ok(Self { request, context_id, proof, signing: None, keeps_answer: false })
+                Ok(Self {
+                    request,
+                    context_id,
+                    proof,
+                    timestamp,
+                    signing: None,
+                    keeps_answer: false,
+                })
             }
         }
     }
 
     /// Sends one copy. If its refusal holds the answer to another copy, that is the response.
-    /// `may_be_continued` says that a later try could take over the context.
-    pub(crate) async fn send(
+    pub(super) async fn send(
         &self,
         transport: &mut Transport<'_>,
-        may_be_continued: bool,
+        is_idempotent: bool,
     ) -> Result<Response, Error> {
         let mut response = transport.execute(request::copy(&self.request)?).await?;
         if let Some(answer) = self.open_answer(&mut response) {
             return self.replay(answer).await;
         }
-        // A short answer that breaks off must fail within the call, which still holds its context.
-        if (self.keeps_answer || may_be_continued)
+        // A short answer that breaks off must fail within the call, which can fetch it again.
+        if (self.keeps_answer || is_idempotent)
             && (response.status().as_u16() < 400 || refusal::is_verified(&response))
-            && body::is_worth_awaiting(&response)
+            && let Some(patience) = body::patience_for(&response)
         {
-            response = body::peek(response).await?.0;
+            response = body::peek(response, patience).await?.0;
+        }
+        if let Some((refusal, signing)) =
+            response.extensions_mut().get_mut::<Refusal>().zip(self.signing.as_ref())
+        {
+            refusal.name_changed_parts(&signing.seen());
         }
         let receipt = self.signing.as_ref().map(|signing| signing.receipt.clone());
         Ok(self.label(response, receipt, self.proof.clone(), false))

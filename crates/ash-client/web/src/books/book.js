@@ -1,12 +1,12 @@
 // A book: a run of one-time contexts, its pages, that the module derives without asking.
 
-/** @import { AshContext } from "../ash.js" */
-/** @import { Call } from "./call.js" */
-/** @import { Moment } from "./clock.js" */
-import { normalizePath } from "./binding.js";
-import { atLeastSince, atMostSince } from "./clock.js";
-import { hmac } from "./crypto.js";
-import { modeOf } from "./mode.js";
+/** @import { AshContext } from "../../ash.js" */
+/** @import { CallRequest } from "../request.js" */
+/** @import { Moment } from "../clock.js" */
+import { normalizePath } from "../binding.js";
+import { atLeastSince, atMostSince } from "../clock.js";
+import { hmac } from "../crypto.js";
+import { modeOf } from "../mode.js";
 
 /**
  * @typedef {object} IssuedBook
@@ -113,9 +113,9 @@ export class Book {
 
   /**
    * Whether it has time left for this call's body, and was issued for this call's headers.
-   * @param {Call} call
+   * @param {CallRequest} request
    */
-  fits({ body, headers }) {
+  suits({ body, headers }) {
     return this.isUsable(body.length) && this.#boundHeaders.every(({ name, value }) => headers.get(name) === value);
   }
 

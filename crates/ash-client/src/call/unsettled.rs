@@ -2,20 +2,25 @@
 
 use std::collections::VecDeque;
 use std::fmt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ash_core::{Proof, Scope};
-use reqwest::Request;
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderName};
+use reqwest::{Method, Request, Url};
 
-use crate::books::PageSource;
+use super::grant::Grant;
+use super::ledger::Ledger;
 use crate::clock::{Moment, TimeSource};
-use crate::options::AnyContext;
+use crate::state::{ClientState, lock};
 use crate::{CallOptions, Error, Receipt, header_roles, request};
 
 const REMEMBERED_FOR: Duration = Duration::from_secs(60);
 const MAX_REMEMBERED: usize = 4096;
+
+/// Numbers the writes in the order in which they begin.
+static WRITES: AtomicU64 = AtomicU64::new(0);
 
 /// What a caller asked for, to tell whether a later call asks for the same.
 pub(crate) struct CallIdentity {
@@ -24,6 +29,7 @@ pub(crate) struct CallIdentity {
     scope: Option<Vec<String>>,
     /// Such a call shares no context with other calls.
     has_own_context: bool,
+    number: u64,
 }
 
 impl CallIdentity {
@@ -34,6 +40,7 @@ impl CallIdentity {
             previous: options.previous.as_ref().map(Receipt::proof),
             scope: options.scope.as_ref().map(fields),
             has_own_context: options.context.is_some(),
+            number: WRITES.fetch_add(1, Relaxed),
         })
     }
 
@@ -62,7 +69,7 @@ impl CallIdentity {
 
     /// Gives a later try this call's body. A multipart form has a new boundary each time that it
     /// is built, and a kept answer opens only for the bytes that ran.
-    pub(crate) fn lend_body(&self, later: &mut Request) -> Result<(), Error> {
+    pub(super) fn lend_body(&self, later: &mut Request) -> Result<(), Error> {
         *later.body_mut() = request::copy(&self.request)?.body_mut().take();
         for name in [CONTENT_TYPE, CONTENT_LENGTH] {
             match self.request.headers().get(&name) {
@@ -87,58 +94,69 @@ fn multipart_parts(request: &Request) -> Option<Vec<&[u8]>> {
     Some(parts)
 }
 
-/// The last context of a call that may have run.
-pub(crate) struct UnsettledCall {
-    pub(crate) identity: Arc<CallIdentity>,
-    pub(crate) context: AnyContext,
-    pub(crate) page: Option<PageSource>,
+/// A write that may have run, with its last context.
+pub(super) struct UnsettledCall {
+    pub(super) identity: Arc<CallIdentity>,
+    pub(super) grant: Grant,
 }
 
-/// A client's unsettled calls that have ended, the oldest first.
+/// A client's unsettled calls that have ended.
 #[derive(Default)]
-pub(crate) struct UnsettledCalls(Mutex<VecDeque<(Moment, UnsettledCall)>>);
+pub(crate) struct UnsettledCalls(Mutex<VecDeque<UnsettledCall>>);
 
 impl UnsettledCalls {
     fn take(&self, identity: &CallIdentity, now: Moment) -> Option<UnsettledCall> {
         let mut calls = lock(&self.0);
-        while calls.pop_front_if(|(ended, _)| now.at_most_since(*ended) > REMEMBERED_FOR).is_some()
-        {
-        }
-        let is_same = |call: &CallIdentity| {
-            call.has_same_content(identity) && call.has_same_headers(identity)
-        };
-        let at = calls.iter().position(|(_, call)| is_same(&call.identity))?;
-        calls.remove(at).map(|(_, call)| call)
+        // Only time that has surely passed counts, since a call that is forgotten can run again.
+        calls.retain(|call| {
+            let ended_at = call.grant.earlier.and_then(|earlier| earlier.ended_at);
+            ended_at.is_some_and(|ended_at| now.at_least_since(ended_at) < REMEMBERED_FOR)
+        });
+        let at = calls.iter().position(|call| {
+            call.identity.has_same_content(identity) && call.identity.has_same_headers(identity)
+        })?;
+        calls.remove(at)
     }
 
-    fn add(&self, call: UnsettledCall, now: Moment) {
+    fn add(&self, mut call: UnsettledCall, now: Moment) {
+        if let Some(earlier) = &mut call.grant.earlier {
+            earlier.ended_at.get_or_insert(now);
+        }
         let mut calls = lock(&self.0);
         if calls.len() >= MAX_REMEMBERED {
             calls.pop_front();
         }
-        calls.push_back((now, call));
+        calls.push_back(call);
     }
 }
 
-/// What the tries of one call have left unsettled. Under a layer that retries, one call has
-/// several tries. A context is noted here before it is sent, so a dropped future leaves it too.
+/// What the tries of one call share. Under a layer that retries, a call has several tries.
 ///
-/// Only when the call is over does the client get it, so no other call takes one that is in flight.
-pub(crate) struct EarlierTries {
+/// The client gets what they left unsettled only when the call is over. So no other call takes
+/// over one that is in flight.
+pub(crate) struct Tries {
+    pub(crate) ledger: Ledger,
     /// A layer may send other requests between two tries, as for a new token.
     unsettled: Mutex<Vec<UnsettledCall>>,
+    is_under_layers: bool,
     client: Option<Arc<UnsettledCalls>>,
     time: TimeSource,
 }
 
-impl EarlierTries {
-    pub(crate) fn new(client: Option<Arc<UnsettledCalls>>, time: &TimeSource) -> Arc<Self> {
-        Arc::new(Self { unsettled: Mutex::default(), client, time: time.clone() })
+impl Tries {
+    pub(crate) fn new(client: &ClientState, is_under_layers: bool) -> Arc<Self> {
+        let (ledger, unsettled) = Default::default();
+        let (client, time) = (client.unsettled.clone(), client.time.clone());
+        Arc::new(Self { ledger, unsettled, is_under_layers, client, time })
+    }
+
+    pub(super) fn can_be_continued(&self) -> bool {
+        self.is_under_layers || self.client.is_some()
     }
 
     /// Takes the unsettled call that this one continues. Within one call the headers do not count,
     /// since a layer may have renewed a token.
-    pub(crate) fn take_over(&self, identity: &CallIdentity) -> Option<UnsettledCall> {
+    pub(super) fn take_over(&self, identity: &CallIdentity) -> Option<UnsettledCall> {
         let mut unsettled = lock(&self.unsettled);
         match unsettled.iter().position(|call| call.identity.has_same_content(identity)) {
             Some(at) => Some(unsettled.swap_remove(at)),
@@ -146,27 +164,37 @@ impl EarlierTries {
         }
     }
 
-    pub(crate) fn remember(&self, call: UnsettledCall) {
-        self.forget(&call.identity);
+    pub(super) fn remember(&self, call: UnsettledCall) {
         lock(&self.unsettled).push(call);
     }
 
     /// Gives a function that remembers `call`: for the next try while the tries go on, and for the
     /// client's later calls after that.
-    pub(crate) fn remember_later(
+    pub(super) fn remember_later(
         self: &Arc<Self>,
         call: UnsettledCall,
     ) -> impl FnOnce() + Send + Sync + use<> {
         let (tries, client, time) = (Arc::downgrade(self), self.client.clone(), self.time.clone());
-        move || tries.upgrade().unwrap_or_else(|| Self::new(client, &time)).remember(call)
+        move || match (tries.upgrade(), client) {
+            (Some(tries), _) => tries.remember(call),
+            (None, Some(client)) if !call.identity.has_own_context => client.add(call, time.now()),
+            (None, _) => {}
+        }
     }
 
-    pub(crate) fn forget(&self, identity: &Arc<CallIdentity>) {
-        lock(&self.unsettled).retain(|call| !Arc::ptr_eq(&call.identity, identity));
+    /// Forgets each `PUT` or `DELETE` of this URL that began before `write`. The kept answer of
+    /// such a call would report a state that `write` has since replaced.
+    pub(super) fn write_succeeded(&self, url: &Url, write: Option<&CallIdentity>) {
+        let Some(client) = &self.client else { return };
+        lock(&client.0).retain(|UnsettledCall { identity: older, .. }| {
+            let sets_state = matches!(*older.request.method(), Method::PUT | Method::DELETE);
+            let is_older = write.is_none_or(|write| older.number < write.number);
+            !(sets_state && is_older && older.request.url() == url)
+        });
     }
 }
 
-impl Drop for EarlierTries {
+impl Drop for Tries {
     fn drop(&mut self) {
         if let Some(client) = &self.client {
             let mut unsettled = lock(&self.unsettled);
@@ -175,10 +203,6 @@ impl Drop for EarlierTries {
             }
         }
     }
-}
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Shows neither nonces nor requests.

@@ -1,23 +1,27 @@
 // A request as the caller gave it.
 
+/** @import { Signal } from "./abort.js" */
+/** @import { Transport } from "./transport.js" */
 import { unlessAborted } from "./abort.js";
+import { toBytes } from "./text.js";
 
 /**
- * @typedef {object} Call
+ * @typedef {object} CallRequest
  * @property {URL} url
  * @property {string} method
  * @property {Headers} headers
  * @property {Uint8Array<ArrayBuffer>} body
  * @property {boolean} isBinary Whether the body is known to have been given as bytes, not as text or pairs.
  * @property {RequestRedirect} redirect What the caller wants done with a redirect.
+ * @property {Signal} signal
  * @property {RequestInit} init The other options of `fetch`, as each request of the call needs them.
  */
 
 /**
- * Whether the call changes nothing, and so may be repeated in doubt.
- * @param {Call} call
+ * Whether the method changes nothing.
+ * @param {CallRequest} request
  */
-export const isHarmless = ({ method }) => ["GET", "HEAD", "OPTIONS"].includes(method);
+export const isRead = ({ method }) => ["GET", "HEAD", "OPTIONS"].includes(method);
 
 /**
  * Node's `Request` takes no relative URL, even where a test environment gives the page an address.
@@ -29,21 +33,28 @@ export const urlOf = (input) =>
 /**
  * @param {string | URL | Request} input
  * @param {RequestInit} init
- * @returns {Promise<Call>}
+ * @param {Transport} transport
+ * @returns {Promise<CallRequest>}
  */
-export async function readCall(input, init) {
+export async function readRequest(input, init, transport) {
   const isRequest = input instanceof Request;
   const request = new Request(isRequest ? input : urlOf(input), init);
-  const { method, headers, credentials, integrity, keepalive, redirect, referrer, referrerPolicy } = request;
+  const { method, headers, credentials, integrity, keepalive, referrer, referrerPolicy } = request;
   // Not `request.signal`, which in Node stops following the caller's once `request` is collected.
   const signal = init.signal === undefined && isRequest ? input.signal : init.signal;
+  const isText = typeof init.body === "string" || init.body instanceof URLSearchParams;
+  // React Native's `Request` cannot give text, or no body, as bytes.
+  const isAtHand = isText || (!init.body && !isRequest);
   return {
     url: new URL(request.url),
     method,
     headers,
-    body: new Uint8Array(await unlessAborted(request.arrayBuffer(), signal)),
-    isBinary: Boolean(init.body) && typeof init.body !== "string" && !(init.body instanceof URLSearchParams),
-    redirect,
+    body: isAtHand
+      ? toBytes(String(init.body ?? ""))
+      : new Uint8Array(await unlessAborted(request.arrayBuffer(), signal)),
+    isBinary: Boolean(init.body) && !isText,
+    redirect: request.redirect ?? init.redirect ?? "follow",
+    signal,
     init: {
       ...init,
       credentials,
@@ -51,11 +62,10 @@ export async function readCall(input, init) {
       keepalive,
       referrer,
       referrerPolicy,
-      signal,
       // A service worker is handed requests in a mode that only the browser may set.
       mode: request.mode === "navigate" ? "same-origin" : request.mode,
       // A cache would answer with another user's response, or send one proof in several requests.
-      cache: "no-store",
+      cache: transport.hasCacheOption() ? "no-store" : undefined,
       // `fetch` would carry the ASH headers to the new address.
       redirect: "manual",
     },
@@ -64,10 +74,11 @@ export async function readCall(input, init) {
 
 /**
  * The options with which `fetch` sends the call.
- * @param {Call} call
+ * @param {CallRequest} request
  */
-export const initOf = ({ init, method, headers, body }) => ({
+export const initOf = ({ init, method, headers, body, signal }) => ({
   ...init,
+  signal,
   method,
   headers,
   body: body.length ? body : undefined,

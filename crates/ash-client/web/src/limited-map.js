@@ -8,7 +8,7 @@ const CAPACITY = 256;
  * @template V
  * @extends {Map<string, V>}
  */
-export class LruMap extends Map {
+export class LimitedMap extends Map {
   /**
    * Sets the entry, and counts that as a use.
    * @param {string} key

@@ -1,0 +1,110 @@
+// What a call does after each copy of its request.
+//
+// conformance/vectors/decisions.json holds the cases, which the Rust client runs too.
+
+/** @import { PageUse } from "../books/cache.js" */
+/** @import { Moment } from "../clock.js" */
+/** @import { Grant } from "./grant.js" */
+/** @import { Outcome } from "./outcome.js" */
+import { endsBook } from "../books/cache.js";
+import { isSpentOrLost } from "../refusal.js";
+
+/** More would pile handlers onto one locked key, and use up the rate limit. */
+const MAX_IDEMPOTENT_REPLACEMENTS = 4;
+
+/**
+ * @typedef {object} Situation What is known when the outcome of a copy arrives.
+ * @property {Grant} grant
+ * @property {boolean} isRead The call is a `GET`, `HEAD` or `OPTIONS`.
+ * @property {boolean} isIdempotent
+ * @property {boolean} isGiven The caller passed the context in.
+ * @property {boolean} keepsAnswer The server has announced that it keeps the answer.
+ * @property {number} replacements How many contexts the call had before this one.
+ * @property {boolean} hasCorrectedClock
+ * @property {boolean} isInDoubt An earlier copy with this context has lost its answer.
+ * @property {boolean} isOnlyCopy No other copy with this context may have run.
+ * @property {boolean} mayHaveRetried The transport may have sent this copy more than once.
+ * @property {boolean} needsKeptAnswer Only the kept answer can tell what the call needs to know of this response.
+ * @property {Moment} sentAt
+ */
+
+/**
+ * - `correct clock`: sign the same context at a corrected time. It still runs one handler at most.
+ * - `replace`: sign with another context.
+ * - `resend`: send the same copy again, if there is time.
+ * @typedef {{ kind: "correct clock" | "resend" | "end" } | { kind: "replace", pageUse: PageUse }} Step
+ */
+
+/**
+ * @param {Outcome} outcome
+ * @param {Situation} situation
+ * @param {boolean} isCleared The outcome has proven that the context did not run.
+ * @returns {Step}
+ */
+export function nextStep(outcome, situation, isCleared) {
+  if (outcome.refusal) {
+    const { code } = outcome.refusal;
+    if (code === "ASH_TIMESTAMP_INVALID" && !isCleared && !situation.hasCorrectedClock) {
+      return { kind: "correct clock" };
+    }
+    if (mayReplace(situation) && shouldReplace(code, situation, isCleared)) {
+      return { kind: "replace", pageUse: pageUseAfter(code, situation) };
+    }
+    if (isCleared) return { kind: "end" };
+  }
+  // Any other route may be one that ASH does not protect, where each copy would run.
+  const mayResend = situation.keepsAnswer || situation.isIdempotent;
+  const retries429 = situation.isInDoubt || situation.isIdempotent;
+  return { kind: mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end" };
+}
+
+/**
+ * Whether the same request may fare better later.
+ * @param {Outcome} outcome
+ * @param {boolean} retries429 About a gateway's 429.
+ */
+export function mayPass({ kind, response, refusal }, retries429) {
+  if (kind === "unmarked") {
+    return response.status === 429 ? retries429 : response.status === 408 || response.status >= 500;
+  }
+  if (kind === "refused") return refusal.isPending || ["ASH_INTERNAL_ERROR", "ASH_RATE_LIMITED"].includes(refusal.code);
+  return kind === "not connected" || kind === "broken";
+}
+
+/** @param {Situation} situation */
+function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
+  if (isIdempotent) return replacements < MAX_IDEMPOTENT_REPLACEMENTS;
+  // A call's third context is never a page, so this comes to an end.
+  return !isGiven && (grant.page !== undefined || replacements === 0);
+}
+
+/**
+ * @param {string} code
+ * @param {Situation} situation
+ * @param {boolean} isCleared
+ */
+function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCopy }, isCleared) {
+  // An outer layer turned the earlier try away, as with 401, and the server finds its context
+  // unspent but unfit. The caller has signed in again since, so it needs a new context.
+  const isLeftOver = grant.earlier !== undefined && !isInDoubt && !grant.page;
+  const isSafe = isCleared || (isRead && isOnlyCopy);
+  // The refusal of a `HEAD` has no JSON to say `unused`, so any refusal of a page counts.
+  if (isRead && grant.page) return true;
+  if (code === "ASH_CTX_NOT_FOUND") return isSafe || isIdempotent;
+  if (code === "ASH_CTX_EXPIRED") return isSafe || isIdempotent || isLeftOver;
+  if (code === "ASH_CTX_ALREADY_USED") return isRead || isIdempotent;
+  return code === "ASH_BINDING_MISMATCH" && (isCleared || isLeftOver);
+}
+
+/**
+ * If a second page fails too, the route may be one that takes no pages. So the third try of a call
+ * has a context.
+ * @param {string} code
+ * @param {Situation} situation
+ * @returns {PageUse}
+ */
+function pageUseAfter(code, { isIdempotent, replacements }) {
+  if (isIdempotent && isSpentOrLost(code)) return "own or borrowed";
+  if (replacements > 0 || !endsBook(code)) return "none";
+  return code === "ASH_BINDING_MISMATCH" ? "own" : "own or borrowed";
+}
