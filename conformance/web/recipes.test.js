@@ -13,7 +13,17 @@ const read = (path) => readFileSync(new URL(path, import.meta.url), "utf8");
 
 test("the manual shows the recipes as they are run", () => {
   const shown = [...read("../../docs/recipes.md").matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);
-  const files = ["axios", "ky", "openapi-fetch", "tanstack-query", "order.vitest", "jest-environment"];
+  const files = [
+    "axios",
+    "ky",
+    "openapi-fetch",
+    "tanstack-query",
+    "order.vitest",
+    "jest-environment",
+    "outbox",
+    "sveltekit-load",
+    "wasm-start",
+  ];
   assert.deepEqual(
     shown,
     files.map((name) => read(`recipes/${name}.js`)),
