@@ -41,6 +41,7 @@ mod outages;
 mod proxy;
 mod rig;
 mod shutdown;
+mod wallet;
 
 fn is_full_size() -> bool {
     std::env::var_os("ASH_FULL_SIZE").is_some()

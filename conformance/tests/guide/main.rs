@@ -2,6 +2,7 @@
 
 mod manual;
 mod page;
+mod payments;
 mod service;
 mod steps;
 mod stopping;
