@@ -75,6 +75,15 @@ impl Failure {
         Self { context_id: self.context_id.or(context_id), ..self }
     }
 
+    /// Says what to do next, if it is unknown whether the call has run.
+    pub(crate) fn with_advice(mut self, advice: Option<&str>) -> Self {
+        let is_in_doubt = self.may_have_run == Some(true) && self.handler_status.is_none();
+        if let Some(advice) = advice.filter(|_| is_in_doubt) {
+            self.message = warn_of_doubt(&self.message, advice);
+        }
+        self
+    }
+
     pub(crate) fn json(&self) -> Value {
         let fields = [
             ("error", Some(self.code.into())),
@@ -88,13 +97,14 @@ impl Failure {
     }
 }
 
+pub(crate) fn warn_of_doubt(message: &str, advice: &str) -> String {
+    format!("{message}. The call may have run: {advice}")
+}
+
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.code, self.message)?;
-        match &self.context_id {
-            Some(id) if !self.message.contains(id.as_str()) => write!(f, " (context {id})"),
-            _ => Ok(()),
-        }
+        self.context_id.as_ref().map_or(Ok(()), |id| write!(f, " (context {id})"))
     }
 }
 
@@ -115,27 +125,29 @@ impl From<Error> for Failure {
 
 impl From<&Refusal> for Failure {
     fn from(refusal: &Refusal) -> Self {
-        // Its text is the code, the server's message and any warning of the client's.
-        let text = refusal.to_string();
-        let message = text.split_once(": ").map_or(&*text, |(_, message)| message).to_owned();
+        let mut message = refusal.message().to_owned();
+        if let Some(status) = refusal.handler_status() {
+            message +=
+                &format!(" (the handler ran and answered {status}, but its body was not kept)");
+        }
         let failure = Self::from(Error::new(refusal.code(), message));
         Self {
             exit: Exit::Refused,
             handler_status: refusal.handler_status().map(|status| status.as_u16()),
-            ..failure.of_call(refusal.may_have_run(), None)
+            ..failure.of_call(refusal.may_have_run(), refusal.context_id().as_ref())
         }
     }
 }
 
 impl From<ash_client::Error> for Failure {
     fn from(error: ash_client::Error) -> Self {
-        let may_have_run = error.may_have_run();
+        let (may_have_run, context_id) = (error.may_have_run(), error.context_id());
         let failure = match error {
             ash_client::Error::Unsignable(error) => error.into(),
             ash_client::Error::Refused(refusal) => (&refusal).into(),
             ash_client::Error::Http(error) => Self::http(error),
             error => Self::internal(&error),
         };
-        failure.of_call(may_have_run, None)
+        failure.of_call(may_have_run, context_id.as_ref())
     }
 }

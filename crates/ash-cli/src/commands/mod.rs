@@ -1,5 +1,6 @@
 //! The subcommands, but for the demo.
 
+mod doubt;
 mod header_flags;
 mod progress;
 pub(crate) mod proof;

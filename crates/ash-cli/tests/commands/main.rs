@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod demo;
+mod idempotent;
 mod like_curl;
 mod offline;
 mod proxy;

@@ -55,6 +55,18 @@ fn what_build_signs_verify_accepts() {
 }
 
 #[test]
+fn verify_accepts_a_proof_over_the_exact_json() {
+    let body = r#"--body {"b":10.0,"a":1}"#;
+    let built = ash(&format!("build {REQUEST} {body} --body-type raw --json")).json();
+    let [proof, hash, at] =
+        ["proof", "bodyHash", "timestamp"].map(|key| built[key].as_str().unwrap());
+    for command in ["verify", "inspect verify"] {
+        let line = format!("{command} {REQUEST} {body} --proof {proof} --timestamp {at}");
+        assert_eq!((ash(&format!("{line} --body-hash {hash}")).code, ash(&line).code), (0, 1));
+    }
+}
+
+#[test]
 fn inspect_shows_the_steps_and_no_secret() {
     let flags = format!("{REQUEST} --timestamp 1700000000");
     let proof = ash(&format!("build {flags} --json")).json()["proof"].as_str().unwrap().to_owned();

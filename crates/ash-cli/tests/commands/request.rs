@@ -79,7 +79,7 @@ impl Scripted {
 fn a_lost_context_is_replaced_only_for_a_get() {
     let server = Scripted::start(450, json!({ "error": "ASH_CTX_NOT_FOUND", "message": "a: b" }));
     let post = ash(&format!("request {}/pay -X POST --json", server.url));
-    assert!(post.json()["message"].as_str().unwrap().starts_with("a: b (the request may have run"));
+    assert!(post.json()["message"].as_str().unwrap().starts_with("a: b. The call may have run: "));
     assert_eq!((post.code, &post.json()["mayHaveRun"], server.seen().len()), (1, &json!(true), 2));
     assert_eq!((ash(&format!("request {}/me", server.url)).code, server.seen().len()), (1, 4));
 }

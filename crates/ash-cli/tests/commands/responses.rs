@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use serde_json::{Value, json};
 
+use crate::proxy::Api;
 use crate::{Server, ash};
 
 fn pick(json: &Value, keys: &[&str]) -> Value {
@@ -127,4 +128,34 @@ fn verbose_shows_each_request_and_no_credential() {
     }
     assert!(run.err.contains("> x-ash-context-id: ash_") && !run.err.contains("secret"));
     assert!(ash("-v request").out.starts_with("ash "));
+}
+
+#[test]
+fn a_refusal_says_which_part_changed() {
+    let api = Api::start();
+    for part in ["method", "path", "query", "body"] {
+        let line = format!("request {}/api/echo?a=1 -d [1] -H x-change:{part}", api.url);
+        let (cause, run) = (format!("the {part} changed on the way"), ash(&line));
+        assert!(
+            run.err.contains(&cause) && run.err.contains(&api.last_context_id()),
+            "{}",
+            run.err
+        );
+
+        let json = ash(&format!("{line} --json")).json();
+        assert!(json["message"].as_str().unwrap().contains(&cause), "{json}");
+        assert_eq!(json["contextId"], api.last_context_id());
+    }
+    assert_eq!(api.runs(), 0);
+}
+
+#[test]
+fn a_compressed_response_is_saved_as_it_came() {
+    let (api, folder) = (Api::start(), tempfile::tempdir().unwrap());
+    let file = folder.path().join("answer.gz");
+    ash(&format!("request {}/api/echo -H accept-encoding:gzip -o {}", api.url, file.display()));
+    assert!(std::fs::read(file).unwrap().starts_with(&[0x1f, 0x8b]));
+
+    let unasked = ash(&format!("request {}/api/echo", api.url)).json();
+    assert!(unasked["headers"]["accept-encoding"].is_null());
 }

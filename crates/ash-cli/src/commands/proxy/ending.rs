@@ -1,7 +1,7 @@
 //! Decides what the caller gets: the upstream's response, or a problem in its place.
 
 use ash_client::{Delivery, Error, Refusal, may_have_run};
-use ash_core::{ErrorCode, headers};
+use ash_core::ErrorCode;
 use axum::body::Body;
 use axum::http::{self, StatusCode};
 use http_body_util::BodyExt;
@@ -10,6 +10,7 @@ use reqwest::Response;
 
 use super::hop_by_hop;
 use super::problem::{Problem, Retry};
+use crate::commands::doubt::{is_gateway_failure, is_server_failure};
 use crate::output::Failure;
 
 /// A write's response of at most this length is read whole before any of it is passed on.
@@ -48,7 +49,7 @@ pub(super) async fn of_signed(outcome: Result<Response, Error>, retry: Retry) ->
         None if !is_in_doubt && matches!(status.as_u16(), 401 | 403 | 429) => None,
         // Anything else of the context route's, such as a 404, would pass for the handler's answer.
         None => Some(Failure::no_context(&response)),
-        Some(delivery) if is_in_doubt && is_gateway_failure(&response, delivery) => {
+        Some(delivery) if is_in_doubt && is_gateway_failure(&response) => {
             let message = format!("the upstream answered {status} without ASH's mark of a handler");
             let failure = Failure::from(ash_core::Error::new(ErrorCode::Internal, message));
             Some(failure.of_call(true, Some(delivery.context_id())))
@@ -81,17 +82,6 @@ fn hides_an_answer(refusal: &Refusal) -> bool {
         ContextNotFound | ContextExpired | ContextAlreadyUsed | Internal | RateLimited
     ) || is_server_failure(status)
         || status == StatusCode::TOO_MANY_REQUESTS
-}
-
-/// The server marks each failure that a handler has made. A gateway's may hide a handler's success.
-fn is_gateway_failure(response: &Response, delivery: &Delivery) -> bool {
-    is_server_failure(response.status())
-        && !response.headers().contains_key(headers::VERIFIED)
-        && !delivery.is_replayed()
-}
-
-fn is_server_failure(status: StatusCode) -> bool {
-    status.is_server_error() || status == StatusCode::REQUEST_TIMEOUT
 }
 
 async fn pass_on(response: Response, retry: Retry) -> Ending {

@@ -14,8 +14,7 @@ use hyper::ext::ReasonPhrase;
 use super::hop_by_hop;
 use crate::output::Failure;
 
-const ADVICE: &str = "The call may have run. Send it again only with a key that the handler records, \
-    so that it cannot take effect twice";
+const ADVICE: &str = "retry it only if it has an idempotency key that the handler records";
 
 /// What would happen if the caller sent its request to the proxy again.
 #[derive(Clone, Copy, PartialEq)]
@@ -114,9 +113,7 @@ impl Problem {
     pub(super) fn into_response(self) -> Response {
         let Details { status, mut failure, mut headers, is_lost_write, .. } = *self.0;
         failure.status = status.as_u16();
-        if is_lost_write {
-            failure.message = format!("{}. {ADVICE}", failure.message);
-        }
+        let failure = failure.with_advice(is_lost_write.then_some(ADVICE));
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
 

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use ash_client::{Client, Refusal};
 use ash_core::{Error, ErrorCode};
 use axum::body::Body;
-use axum::http::Method;
 use axum::http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
 use axum::http::request::Parts;
 use axum::response::Response;
@@ -16,6 +15,7 @@ use super::ending::{self, Ending};
 use super::problem::{Problem, Retry};
 use super::upstream::{Treatment, Upstream};
 use super::{body, guard, log};
+use crate::commands::doubt::is_read;
 use crate::commands::progress::Progress;
 use crate::output::Failure;
 
@@ -64,8 +64,7 @@ impl Relay {
         guard::check(head, local_ip)?;
         let mut request = self.upstream.request_for(head)?;
         let treatment = self.upstream.treatment(&request);
-        let is_read = matches!(head.method, Method::GET | Method::HEAD | Method::OPTIONS);
-        let is_safe = is_read || treatment == Treatment::PassProtocol;
+        let is_safe = is_read(&head.method) || treatment == Treatment::PassProtocol;
         let retry = if is_safe { Retry::Safe } else { Retry::MayRunTwice };
 
         let sending = async {

@@ -100,7 +100,7 @@ impl Message {
         url.ok_or_else(|| usage("the URL is malformed, or lacks http:// or https://"))
     }
 
-    fn method(&self) -> Result<Method, Failure> {
+    pub(super) fn method(&self) -> Result<Method, Failure> {
         let usual = if self.body.is_empty() && self.form.is_empty() { "GET" } else { "POST" };
         let method = self.method.as_deref().unwrap_or(usual).to_ascii_uppercase();
         method.parse().map_err(|_| usage("the method is not an HTTP method"))

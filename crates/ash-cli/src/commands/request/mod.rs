@@ -15,7 +15,8 @@ use ash_client::{CallOptions, Client, Error, Receipt, V1HeaderNames};
 use ash_core::headers;
 use clap::Args;
 
-use super::parse_scope;
+use super::progress::{self, Progress};
+use super::{doubt, parse_scope};
 use crate::input::{self, BodyType};
 use crate::output::{self, Exit, Failure, Report};
 use destination::Destination;
@@ -57,6 +58,10 @@ pub(crate) struct Request {
     /// The proof of the request that this one follows
     #[arg(long, value_name = "HEX", requires = "previous_context_id")]
     previous_proof: Option<String>,
+    /// The handler may safely run this call again, because it records a key from the body or the
+    /// query. Retry, and sign anew, until there is an answer
+    #[arg(long, conflicts_with_all = ["context", "previous_context_id"])]
+    idempotent: bool,
     /// Also send x-ash-nonce, which servers built on the upstream SDKs demand
     #[arg(long)]
     upstream_server: bool,
@@ -72,7 +77,7 @@ pub(crate) struct Request {
     /// How long each HTTP exchange may take
     #[arg(long, value_name = "SECONDS", default_value_t = 30)]
     timeout: u32,
-    /// How long to try to fetch a lost answer, if the server keeps answers. 0 turns that off
+    /// How long to try to fetch a lost answer, or to retry an idempotent call. 0 turns that off
     #[arg(long, value_name = "SECONDS", default_value_t = 15)]
     settle_within: u32,
 }
@@ -86,16 +91,22 @@ impl Request {
         let file = self.output.as_deref().filter(|path| *path != "-");
         let file = file.map(Destination::open).transpose()?;
 
-        let response = match client.fetch_with(&options, request).await {
+        let advice = self.advice(&self.message.method()?);
+        let progress = Progress::default();
+        let explain = |failure: Failure| {
+            failure.or_in_context(progress.sent().context_id).with_advice(advice)
+        };
+
+        let response = match progress.follow(client.fetch_with(&options, request)).await {
             Ok(response) => response,
             Err(Error::NoContext { response, .. }) => *response,
-            Err(error) => return Err(error.into()),
+            Err(error) => return Err(explain(error.into())),
         };
         if self.verbose {
             heads::show_response(&response);
         }
-        let Outcome { mut report, complaint } =
-            Outcome::read(response, self.include, file.is_some()).await?;
+        let outcome = Outcome::read(response, self.include, file.is_some(), advice).await;
+        let Outcome { mut report, complaint } = outcome.map_err(explain)?;
         if let Some(complaint) = complaint.filter(|_| !as_json) {
             output::remark(&complaint);
         }
@@ -112,15 +123,30 @@ impl Request {
         Ok(report)
     }
 
+    /// What to do after a failure that leaves it open whether the call has run.
+    fn advice(&self, method: &reqwest::Method) -> Option<&'static str> {
+        let advice = if self.idempotent {
+            "it is idempotent, so run the same command again"
+        } else {
+            "sending it again may run it twice. For safe retries, give it a key that the handler \
+             records, and pass --idempotent"
+        };
+        (!doubt::is_read(method)).then_some(advice)
+    }
+
     fn client(&self) -> Result<Client, Failure> {
         let http = super::http_client().timeout(Duration::from_secs(self.timeout.into()));
         // The process ends after this one call, so a book would go unused.
         let mut client = Client::new(http)?.without_books();
         client = client.context_url(&self.context_url);
         client = client.settle_within(Duration::from_secs(self.settle_within.into()));
-        if self.verbose {
-            client = client.on_send(heads::show_request);
-        }
+        let is_verbose = self.verbose;
+        client = client.on_send(move |request| {
+            progress::note_request(request);
+            if is_verbose {
+                heads::show_request(request);
+            }
+        });
         if self.upstream_server {
             client = client.for_upstream_server();
         }
@@ -136,6 +162,9 @@ impl Request {
 
     fn options(&self) -> Result<CallOptions, Failure> {
         let mut options = CallOptions::new();
+        if self.idempotent {
+            options = options.idempotent();
+        }
         if let (Some(id), Some(proof)) = (&self.previous_context_id, &self.previous_proof) {
             options = options.after(&Receipt::new(id.parse()?, proof.parse()?));
         }

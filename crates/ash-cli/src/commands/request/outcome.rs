@@ -5,6 +5,8 @@ use reqwest::Response;
 use serde_json::json;
 
 use super::heads;
+use crate::commands::doubt::is_gateway_failure;
+use crate::failure::warn_of_doubt;
 use crate::output::{Exit, Failure, Report};
 
 pub(super) struct Outcome {
@@ -14,16 +16,19 @@ pub(super) struct Outcome {
 }
 
 impl Outcome {
+    /// `advice` is for a write that may have run, and whose answer is unknown.
     pub(super) async fn read(
         response: Response,
         with_head: bool,
         is_saved: bool,
+        advice: Option<&str>,
     ) -> Result<Self, Failure> {
         let status = response.status();
         let (delivery, refusal) =
             (Delivery::of(&response).cloned(), Refusal::of(&response).cloned());
         let may_have_run = ash_client::may_have_run(&response);
         let no_context = Failure::no_context(&response);
+        let hides_answer = may_have_run && is_gateway_failure(&response);
         let head = with_head.then(|| (heads::text(&response), heads::json(&response)));
         let context_id = delivery.as_ref().map(Delivery::context_id);
         let body = response.bytes().await;
@@ -39,7 +44,7 @@ impl Outcome {
         let mut report = Report::new(body, json);
         let complaint = match (refusal, context_id) {
             (Some(refusal), _) => {
-                let failure = Failure::from(&refusal);
+                let failure = Failure::from(&refusal).with_advice(advice);
                 report.json = failure.json();
                 // The complaint says all that the body does.
                 if !with_head && !is_saved {
@@ -54,7 +59,13 @@ impl Outcome {
                 Some(format!("error: {}", no_context.message))
             }
             (None, Some(_)) if status.is_success() => None,
-            (None, Some(id)) => Some(format!("the server answered {status} (context {id})")),
+            (None, Some(id)) => {
+                let mut message = format!("the server answered {status}");
+                if let Some(advice) = advice.filter(|_| hides_answer) {
+                    message = warn_of_doubt(&message, advice);
+                }
+                Some(format!("{message} (context {id})"))
+            }
         };
         if complaint.is_some() {
             report.exit = Exit::Refused;

@@ -177,8 +177,8 @@ async fn events(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
 
 /// - `x-context-route: STATUS` answers in place of the context route.
 /// - `x-change: PART` changes the method, path, query or body.
-/// - `x-lose: HOW` loses each answer, and `x-lose-once: HOW` only the first for each context. `HOW`
-///   is a status, `connection`, or `body`.
+/// - `x-lose: HOW` loses each answer, `x-lose-once: HOW` the first for each context, and
+///   `x-lose-first: HOW` only the very first. `HOW` is a status, `connection`, or `body`.
 async fn gateway(State(shared): State<Arc<Shared>>, request: Request, next: Next) -> Response {
     let (mut head, mut body) = request.into_parts();
     shared.arrivals.lock().unwrap().push(head.clone());
@@ -209,7 +209,9 @@ async fn gateway(State(shared): State<Arc<Shared>>, request: Request, next: Next
     let is_first = |_: &String| {
         shared.lost_once.lock().unwrap().insert(order("x-ash-context-id").unwrap_or_default())
     };
-    match order("x-lose").or(order("x-lose-once").filter(is_first)).as_deref() {
+    let is_very_first = |_: &String| shared.lost_once.lock().unwrap().insert("any".to_owned());
+    let loss = order("x-lose").or(order("x-lose-once").filter(is_first));
+    match loss.or(order("x-lose-first").filter(is_very_first)).as_deref() {
         None => response,
         // This ends the connection's task, and prints nothing.
         Some("connection") => std::panic::resume_unwind(Box::new(())),

@@ -4,7 +4,7 @@ use std::io::Read;
 
 use super::{Api, JSON, Proxy};
 
-const LOSSES: [&str; 5] = ["502", "504", "408", "connection", "body"];
+const LOSSES: [&str; 6] = ["500", "502", "504", "408", "connection", "body"];
 
 #[test]
 fn a_lost_answer_is_fetched_again_also_from_a_server_that_compresses() {
@@ -30,7 +30,7 @@ fn a_write_whose_answer_stays_lost_ends_as_452() {
         for how in LOSSES {
             let runs = api.runs();
             let reply = proxy.send(&format!("POST {area}/echo"), &[&format!("x-lose: {how}")], "");
-            let json = reply.problem(452, true, "a key that the handler records");
+            let json = reply.problem(452, true, "idempotency key");
             assert_eq!(json["contextId"], api.last_context_id(), "{area} {how}");
             assert_eq!((api.runs() - runs, reply.header("retry-after")), (1, None));
             assert_eq!(reply.header("x-request-id").is_some(), how.parse::<u16>().is_ok());
@@ -102,6 +102,32 @@ fn a_refusal_keeps_its_status_and_names_its_context() {
     let json = reply.problem(415, false, "");
     assert_eq!(json["contextId"], api.last_context_id());
     assert_eq!(json["error"], reply.header("x-ash-error").unwrap());
+}
+
+#[test]
+fn a_refusal_says_which_part_changed() {
+    let api = Api::start();
+    let proxy = Proxy::start(&api.url, &[]);
+    assert_eq!(proxy.send("POST /api/echo", &[], "").status, 200);
+    // The first route takes pages, and the second only contexts.
+    for area in ["/api", "/unkept"] {
+        for (method, part) in [
+            ("POST", "method"),
+            ("POST", "path"),
+            ("POST", "query"),
+            ("POST", "body"),
+            ("GET", "query"),
+        ] {
+            let headers = [JSON, "accept-encoding: gzip", &format!("x-change: {part}")];
+            let body = if method == "GET" { "" } else { "[1]" };
+            let reply = proxy.send(&format!("{method} {area}/echo?a=1"), &headers, body);
+            let message = reply.json()["message"].as_str().unwrap().to_owned();
+            assert!(matches!(reply.status, 460 | 461), "{area} {part}: {message}");
+            assert!(message.contains(&format!("the {part} changed")), "{area} {part}: {message}");
+            assert!(!message.contains("secret"));
+        }
+    }
+    assert_eq!(api.runs(), 1);
 }
 
 #[test]
