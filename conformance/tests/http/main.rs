@@ -21,6 +21,7 @@ mod bound_headers;
 mod budget;
 mod callers;
 mod chains;
+mod changed_on_the_way;
 mod checks;
 mod client;
 mod exact_json;
