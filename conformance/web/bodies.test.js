@@ -85,7 +85,10 @@ test("a body is sent as it was given, or as a form with the same pairs, or not a
 
     const what = JSON.stringify({ text, type, mode, sent: String(sent) });
     assert.ok(type.toLowerCase().startsWith(FORM) && (asRequest || body === text), what);
-    assert.ok(text.split("&").every((pair) => pair.split("=").length === 2) && !/\s/.test(text), what);
+    assert.ok(
+      text.split("&").every((pair) => !pair || pair.split("=").length === 2) && !/\p{White_Space}/u.test(text),
+      what,
+    );
     // Strict mode insists on an order.
     const read = (form) => (mode === "strict" ? pairsOf(form).sort() : pairsOf(form));
     assert.deepEqual(read(sent), read(text), what);

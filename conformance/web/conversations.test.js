@@ -70,8 +70,8 @@ function failureOf(error, server) {
     assert.equal(error.message, "fetch failed", error);
     return failure("network", mayHaveRun(error));
   }
-  assert.equal(error.message.includes("may have run"), error.mayHaveRun, error);
-  assert.ok(error.message.includes(error.contextId ?? ""), error);
+  assert.equal(/may have run/.test(error), error.mayHaveRun, error);
+  assert.ok(String(error).includes(error.contextId ?? ""), error);
   assert.equal(mayHaveRun(error), error.mayHaveRun);
   return failure(error.code, error.mayHaveRun, error.answer);
 }

@@ -95,6 +95,7 @@ test("what fetch rejects is rejected alike, and did not run", async (t) => {
 
 test("a misspelt or misplaced option is named", async () => {
   assert.throws(() => createFetch({ continueUnsetled: true }), /continueUnsetled is not an ASH option/);
+  assert.throws(() => createFetch({ idempotent: "false" }), /idempotent must be/);
   assert.throws(() => createFetch({ settleWithin: "15s" }), /settleWithin/);
   assert.throws(() => createFetch({ context: { contextId: "c1", nonce: NONCE } }), /one call/);
   await assert.rejects(createFetch()("http://shop.test", { ash: { contxt: {} } }), /contxt is not/);
@@ -222,7 +223,9 @@ test("another origin gets no proof or credentials, and cannot have a request sig
 test("once a write has run, a failure after its redirect invites no library to repeat it", async (t) => {
   for (const fail of [
     () => [401, {}],
+    () => [401, {}, { "x-ash-verified": "1" }],
     () => [503, {}],
+    () => [502, {}, { "x-ash-verified": "1" }],
     () => [500, { error: "ASH_INTERNAL_ERROR" }],
     ({ socket }) => void socket.destroy(),
   ]) {

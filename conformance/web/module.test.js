@@ -20,7 +20,7 @@ for (const [framework, mode] of [
     assert.equal((await ashFetch(`${url}/api/echo/café?q=a+b&n=2&n=1#top`)).status, 200);
     assert.equal((await post("/api/me")).status, 200);
     const form = await post("/api/echo", { body: new URLSearchParams("q=a+b%2B&n=2&n=1") });
-    assert.equal(await form.text(), mode === "strict" ? "n=1&n=2&q=a%20b%2B" : "q=a%20b%2B&n=2&n=1");
+    assert.equal(await form.text(), mode === "strict" ? "q=a%20b%2B&n=1&n=2" : "q=a%20b%2B&n=2&n=1");
     const request = new Request(`${url}/api/echo`, {
       method: "PUT",
       headers: { "content-type": "application/json" },

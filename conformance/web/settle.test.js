@@ -1,7 +1,7 @@
 // Settled calls over real sockets: the module, a relay that fails, and the binary that REFERENCE_SERVER names.
 
 import assert from "node:assert/strict";
-import { once } from "node:events";
+import { getEventListeners, once } from "node:events";
 import { createServer } from "node:net";
 import { test } from "node:test";
 
@@ -181,4 +181,63 @@ test("a connection that Node reports as refused has run nothing", async () => {
   await once(closed.close(), "close");
   const error = await ashFetch(url, { ...POST, context: { contextId: "c1", nonce: "ab".repeat(16) } }).catch((e) => e);
   assert.deepEqual([error.name, mayHaveRun(error), mayHaveRun({ cause: error.cause })], ["TypeError", false, false]);
+});
+
+test("under a fetch that retries, a refused connection proves nothing", async () => {
+  const dying = createServer((socket) => socket.once("data", () => dying.close() && socket.destroy()));
+  await once(dying.listen(0, "127.0.0.1"), "listening");
+  const retrying = (url, init) => fetch(url, init).catch(() => fetch(url, init));
+  const ash = { context: { contextId: "c1", nonce: "ab".repeat(16) } };
+  const call = createFetch({ fetch: retrying })(`http://127.0.0.1:${dying.address().port}/pay`, { ...POST, ash });
+  const error = await call.catch((error) => error);
+  assert.deepEqual([error.cause.code, mayHaveRun(error), error.contextId], ["ECONNREFUSED", true, "c1"]);
+});
+
+test("a write is taken over when the body that its redirect leads to breaks off", async (t) => {
+  const { url, ids } = await serveContexts(t, ({ method }, response) => {
+    if (method === "GET") response.writeHead(200).write("start", () => response.destroy());
+    else if (ids.length > 1) sendJson(response, 452, { error: "ASH_CTX_ALREADY_USED" });
+    else response.writeHead(303, { location: "/paid" }).end();
+  });
+  const call = createFetch({ continueUnsettled: true });
+  await assert.rejects(async () => (await call(url, POST)).text(), mayHaveRun);
+  await call(url, POST);
+  assert.deepEqual(ids, ["c1", "c2", "c1"]);
+});
+
+test("a write that was sent on by a 307 is taken over at its last address", async (t) => {
+  const { url, ids } = await serveContexts(t, (request, response) => {
+    if (request.url !== "/v2") response.writeHead(307, { location: "/v2" }).end();
+    else if (ids.length === 2) response.destroy();
+    else response.end();
+  });
+  const call = createFetch({ continueUnsettled: true });
+  await assert.rejects(call(url, POST), mayHaveRun);
+  assert.deepEqual([(await call(url, POST)).url, ids], [`${url}/v2`, ["c1", "c2", "c2"]]);
+});
+
+test("resent calls leave no listener on the signal that they share", async () => {
+  const seen = new Set();
+  const base = async (_, { headers }) => {
+    const id = headers.get("x-ash-context-id");
+    return new Response("", { status: seen.has(id) ? 200 : seen.add(id) && 504 });
+  };
+  const [call, { signal }] = [createFetch({ fetch: base }), new AbortController()];
+  const send = async (number) => {
+    const context = { contextId: `c${number}`, nonce: "ab".repeat(16), keepsAnswer: true };
+    assert.equal((await call("http://shop.test/pay", { ...POST, signal, ash: { context } })).status, 200);
+  };
+  await Promise.all(Array.from({ length: 200 }, (_, number) => send(number)));
+  assert.equal(getEventListeners(signal, "abort").length, 1);
+});
+
+test("the caller's signal still ends the body of a resent call", async (t) => {
+  const { url, ids } = await serveContexts(t, (_, response) => {
+    if (ids.length === 1) response.writeHead(504).end();
+    else response.writeHead(200).write("start");
+  });
+  const controller = new AbortController();
+  const response = await ashFetch(url, { ...POST, signal: controller.signal, idempotent: true });
+  controller.abort();
+  await assert.rejects(response.text(), { name: "AbortError" });
 });

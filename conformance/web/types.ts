@@ -15,9 +15,10 @@ try {
   await fetch("/", { headers: await createAshHeaders({ context: await order.json(), method: "GET", url: "/" }) });
   const paid = await ashFetch("/pay", { scope: ["amount"], nullGaps: true, upstreamServer: true, books: false });
   console.log(paid.roundTrips + 1);
+  await ashFetch("/api/transfers", { method: "POST", json: { key: "invoice-1" }, idempotent: true });
   await ashFetch("/old", { v1: { proofHeader: "x-proof" }, context: { contextId: "ctx-1" } });
 } catch (error) {
-  if (error instanceof AshError) console.log(error.code, error.status, error.mayHaveRun);
+  if (error instanceof AshError) console.log(error.code, error.status, error.mayHaveRun, error.contextId);
 }
 
 const signedFetch = createFetch({ fetch, settleWithin: 5000, continueUnsettled: true, signs: (url) => !url.port });

@@ -5,7 +5,7 @@ import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
 import * as ash from "../../crates/ash-client/web/ash.js";
-import { Book } from "../../crates/ash-client/web/src/book.js";
+import { Book } from "../../crates/ash-client/web/src/books/book.js";
 import { now } from "../../crates/ash-client/web/src/clock.js";
 
 const vectors = (name) => JSON.parse(readFileSync(new URL(`../vectors/${name}.json`, import.meta.url)));
@@ -22,7 +22,38 @@ async function verdictsByMode({ scope, ...request }) {
   return verdicts;
 }
 
+const NONCE = "ab".repeat(16);
+
+/** The text as it is sent in a form and, if that applies, in a query. */
+async function spell({ text, mode, onlyForm }) {
+  const echo = ash.createFetch({ fetch: async (url, { body }) => new Response(body ?? url.search.slice(1)) });
+  const init = { method: "POST", ash: { context: { contextId: "c1", nonce: NONCE, mode } } };
+  const headers = { "content-type": "application/x-www-form-urlencoded" };
+  const form = await (await echo("http://shop.test/", { ...init, headers, body: text })).text();
+  if (!onlyForm) assert.equal(await (await echo(`http://shop.test/?${text}`, init)).text(), form);
+  return form;
+}
+
+for (const { id, comment, input, expected } of vectors("seen")) {
+  test(`${id}: ${comment}`, async (t) => {
+    const { method, url, contentType, body, scope, previousProof: proof } = input;
+    const init = { method, headers: { "content-type": contentType }, body: body || undefined, scope };
+    const messageAfter = async (seen) => {
+      const refusal = { error: "ASH_PROOF_INVALID", message: "no", seen };
+      t.mock.method(globalThis, "fetch", async () => Response.json(refusal, { status: 460 }));
+      const context = { contextId: "c1", nonce: NONCE, binding: ash.normalizeBinding(method, ...url.split("?")) };
+      const call = ash.ashFetch(`http://shop.test${url}`, { ...init, context, after: proof && { proof } });
+      return (await call.catch((error) => error)).message;
+    };
+    assert.equal(await messageAfter(expected), "no");
+    for (const part of Object.keys(expected)) {
+      assert.equal(await messageAfter({ ...expected, [part]: "0000" }), `the ${part} changed on the way; no`);
+    }
+  });
+}
+
 const operations = {
+  spelling: spell,
   json: (input) => ash.canonicalizeJson(input),
   query: (input) => ash.canonicalizeQuery(input),
   binding: ({ method, path, query }) => ash.normalizeBinding(method, path, query),

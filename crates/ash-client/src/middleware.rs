@@ -167,7 +167,8 @@ impl UnderOthers {
         let (memory, options) = (CallMemory::of(extensions, client), options(extensions));
         // A layer cannot copy a request with a streamed body, so it tries none twice.
         let identity = CallIdentity::new(&request, &options).ok();
-        let Some(identity) = identity.filter(|_| !request::may_repeat(&request, &options)) else {
+        let may_repeat = request::is_read(&request) || options.is_idempotent;
+        let Some(identity) = identity.filter(|_| !may_repeat) else {
             return run(client, request, extensions, next, &memory.tries).await;
         };
         let url = request.url().clone();

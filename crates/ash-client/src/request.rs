@@ -5,7 +5,7 @@ use http_body_util::BodyExt;
 use reqwest::header::HeaderValue;
 use reqwest::{Method, Request};
 
-use crate::{CallOptions, Error};
+use crate::Error;
 
 /// A stream is held in memory to be signed, so an endless one must be refused at some point.
 const MAX_STREAM_BYTES: usize = 256 * 1024 * 1024;
@@ -13,11 +13,6 @@ const MAX_STREAM_BYTES: usize = 256 * 1024 * 1024;
 /// Whether the method changes nothing.
 pub(crate) fn is_read(request: &Request) -> bool {
     matches!(*request.method(), Method::GET | Method::HEAD | Method::OPTIONS)
-}
-
-/// Whether the handler may run more than once for this request.
-pub(crate) fn may_repeat(request: &Request, options: &CallOptions) -> bool {
-    is_read(request) || options.is_idempotent
 }
 
 pub(crate) fn head(request: &Request) -> ash_core::Request<'_> {

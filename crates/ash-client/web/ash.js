@@ -132,6 +132,12 @@ class AshError extends Error {
     // Whoever logs or serializes the error does not want a whole response in it.
     Object.defineProperty(this, "response", { enumerable: false });
   }
+
+  /** The message stays the server's own, since applications show it to their users. */
+  toString() {
+    const warning = this.mayHaveRun ? "; the call may have run" : "";
+    return super.toString() + (this.contextId ? ` (context ${this.contextId}${warning})` : "");
+  }
 }
 
 const unsettled = () => new AshError("ASH_UNSETTLED", "the call's answer could not be fetched");
@@ -494,17 +500,15 @@ const canRebuild = ({ status }) => status >= 200 && status <= 599;
  * @param {H} head
  */
 function responseOf(content, head) {
-  const { status = 200, statusText, headers, url = "", type = "default", redirected = false } = head;
+  const { status = 200, url, type, redirected } = head;
   // A browser gives these an empty stream, but refuses to build them with one.
-  const body = !content || [204, 205, 304].includes(status) ? null : bodyOf(content);
-  const response = Object.defineProperties(new Response(body, { status, statusText, headers }), {
-    url: { value: url, configurable: true },
-    type: { value: type },
-    redirected: { value: redirected, configurable: true },
-  });
+  const response = new Response(!content || [204, 205, 304].includes(status) ? null : bodyOf(content), head);
+  for (const [name, value] of Object.entries({ url, type, redirected })) {
+    if (value) Object.defineProperty(response, name, { value });
+  }
   keepAliveWith(response, head);
   const { receipt, roundTrips, replayed, answer } = /** @type {Partial<import("../ash.js").FetchResponse>} */ (head);
-  return Object.assign(response, receipt && { receipt, roundTrips, replayed }, answer && { answer });
+  return Object.assign(response, receipt && { receipt, roundTrips, replayed, answer });
 }
 
 /** @param {Uint8Array<ArrayBuffer> | ReadableStream | Reader} content */
@@ -807,7 +811,7 @@ const IV_BYTES = 12;
 
 function subtle() {
   if (globalThis.crypto?.subtle) return globalThis.crypto.subtle;
-  const cure = "serve the page over HTTPS or from localhost, or in React Native install react-native-quick-crypto";
+  const cure = "serve the page over HTTPS or from localhost, or install react-native-quick-crypto";
   throw new AshError("ASH_INTERNAL_ERROR", `WebCrypto (crypto.subtle) is missing; ${cure}`);
 }
 
@@ -1794,11 +1798,7 @@ function markError(error, verdict) {
   if (!isObject(error)) return error;
   // Calls that share a signal end with the same error. If one of them may have run, that holds.
   const [mayHaveRun, { contextId }] = [verdict.mayHaveRun || verdictOfError.get(error) === true, verdict];
-  if (error instanceof AshError) {
-    const warning = mayHaveRun ? "; the call may have run" : "";
-    if (contextId && !error.contextId) error.message += ` (context ${contextId}${warning})`;
-    error.mayHaveRun = mayHaveRun;
-  }
+  if (error instanceof AshError) error.mayHaveRun = mayHaveRun;
   verdictOfError.set(error, mayHaveRun);
   // This leaves a frozen error alone.
   if (contextId) Reflect.set(error, "contextId", contextId);
@@ -1890,7 +1890,9 @@ const urlOf = (input) =>
  */
 async function readRequest(input, init, transport) {
   const isRequest = input instanceof Request;
-  const request = new Request(isRequest ? input : urlOf(input), init);
+  // A `Request` would leave a listener on the signal.
+  const unsignalled = Object.hasOwn(init, "signal") ? { ...init, signal: null } : init;
+  const request = new Request(isRequest ? input : urlOf(input), unsignalled);
   const { method, headers, credentials, integrity, keepalive, referrer, referrerPolicy } = request;
   // Not `request.signal`, which in Node stops following the caller's once `request` is collected.
   const signal = init.signal === undefined && isRequest ? input.signal : init.signal;
@@ -1998,7 +2000,7 @@ async function sendAndFollow(send, request, options, tries, redirects = 0) {
     if (hasRun && invitesRepeat(last)) return response;
     if (hasRun) last.receipt = response.receipt;
     last.roundTrips = (response.roundTrips ?? 1) + (last.roundTrips ?? 1);
-    return Object.defineProperty(last, "redirected", { value: true, configurable: true });
+    return Object.defineProperty(last, "redirected", { value: true });
   } catch (error) {
     if (hasRun && !request.signal?.aborted) return response;
     throw error;
@@ -2154,7 +2156,7 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  * - `correct clock`: sign the same context at a corrected time. It still runs one handler at most.
  * - `replace`: sign with another context.
  * - `resend`: send the same copy again, if there is time.
- * @typedef {{ kind: "correct clock" | "resend" | "end" } | { kind: "replace", pageUse: PageUse }} Step
+ * @typedef {"correct clock" | { replace: PageUse } | "resend" | "end"} Step
  */
 
 /**
@@ -2167,17 +2169,17 @@ function nextStep(outcome, situation, isCleared) {
   if (outcome.refusal) {
     const { code } = outcome.refusal;
     if (code === "ASH_TIMESTAMP_INVALID" && !isCleared && !situation.hasCorrectedClock) {
-      return { kind: "correct clock" };
+      return "correct clock";
     }
     if (mayReplace(situation) && shouldReplace(code, situation, isCleared)) {
-      return { kind: "replace", pageUse: pageUseAfter(code, situation) };
+      return { replace: pageUseAfter(code, situation) };
     }
-    if (isCleared) return { kind: "end" };
+    if (isCleared) return "end";
   }
   // Any other route may be one that ASH does not protect, where each copy would run.
   const mayResend = situation.keepsAnswer || situation.isIdempotent;
   const retries429 = situation.isInDoubt || situation.isIdempotent;
-  return { kind: mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end" };
+  return mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end";
 }
 
 /**
@@ -2250,7 +2252,7 @@ const NOT_CONNECTED = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN", "UND_ERR_CONNEC
 
 /**
  * @param {Response} response
- * @param {Refusal | undefined} refusal
+ * @param {Refusal} [refusal]
  * @param {boolean} isReplayed
  * @returns {Outcome}
  */
@@ -2268,6 +2270,9 @@ const outcomeOfError = (error) => ({
   kind: NOT_CONNECTED.includes(error?.cause?.code ?? error?.code) ? "not connected" : "broken",
   error,
 });
+
+/** @returns {Outcome} */
+const timedOut = () => ({ kind: "timed out", error: unsettled() });
 
 /** @param {Outcome} outcome */
 const isRedirect = ({ kind, response }) => kind === "unmarked" && response.status < 400;
@@ -2316,7 +2321,7 @@ class Doubt {
    * @returns {Outcome}
    */
   ending(last, situation) {
-    return this.#showsLast(last, situation) ? last : (this.#failure ?? { kind: "timed out", error: unsettled() });
+    return this.#showsLast(last, situation) ? last : (this.#failure ?? timedOut());
   }
 
   /** @type {(last: Outcome, situation: Situation) => boolean} */
@@ -2636,17 +2641,13 @@ class Call {
         if (grant) return grant;
       } catch (error) {
         failure = error;
-        const { response } = failure ?? {};
-        const outcome = response ? outcomeOfResponse(response, undefined) : outcomeOfError(error);
-        // An `AshError` without a response is a fault of the call itself, which would come again.
-        const retries = options.idempotent && (response || !(error instanceof AshError)) && mayPass(outcome, true);
-        const pause = retries && backoff.nextPause(response);
-        if (pause) {
-          await waitAtMost(pause, request.signal);
-          continue;
-        }
       }
-      throw failure;
+      const response = failure?.response;
+      // An `AshError` without a response is a fault of the call itself, or the end of its time.
+      const isPassing = response ? mayPass(outcomeOfResponse(response), true) : !(failure instanceof AshError);
+      const pause = options.idempotent && isPassing && backoff.nextPause(response);
+      if (!pause) throw failure;
+      await waitAtMost(pause, request.signal);
     }
   }
 
@@ -2663,6 +2664,8 @@ class Call {
     let signed = await sign(grant.page?.timestamp() ?? timestampFor(url));
     const doubt = new Doubt(grant.earlier?.isInDoubt ?? false);
     let hasAskedForKeptAnswer = false;
+    // If this context is cleared, one that it has replaced may still have run.
+    const replaced = this.#replacements > 0 ? this.#unsettled : undefined;
     for (;;) {
       throwIfAborted(signal);
       markAbortOf(signal);
@@ -2671,8 +2674,7 @@ class Call {
       this.#leaveUnsettled(grant, { isInDoubt: true });
       const [sentAt, mayHaveRetried] = [now(), this.#client.transport.mayRetry(request)];
       const result = await backoff.limit(signal, (limit) => sendCopy(this.#send, signed, limit, isIdempotent));
-      /** @type {Outcome} */
-      const outcome = result ?? { kind: "timed out", error: unsettled() };
+      const outcome = result ?? timedOut();
 
       const { refusal, response } = outcome;
       if (!response) throwIfAborted(signal);
@@ -2695,20 +2697,17 @@ class Call {
       };
       hasAskedForKeptAnswer ||= needsKeptAnswer;
       const isCleared = ledger.clearIfProven(outcome, situation);
-      if (isCleared) this.#unsettled = undefined;
+      if (isCleared) this.#unsettled = replaced;
 
       const step = nextStep(outcome, situation, isCleared);
-      if (step.kind === "correct clock") {
+      if (step === "correct clock") {
         if (response) correctClock(url, signed.timestamp, response);
         [this.#hasCorrectedClock, signed] = [true, await sign(timestampFor(url))];
         doubt.note(outcome);
         continue;
       }
-      if (step.kind === "replace" && !backoff.isOver()) {
-        this.#unsettled = undefined;
-        return step.pageUse;
-      }
-      const pause = step.kind === "resend" && backoff.nextPause(response);
+      if (typeof step === "object" && !backoff.isOver()) return step.replace;
+      const pause = step === "resend" && backoff.nextPause(response);
       if (!pause) return isCleared ? outcome : this.#end(outcome, doubt, situation);
       if (!isCleared) doubt.note(outcome);
       await waitAtMost(pause, signal);
@@ -2870,8 +2869,8 @@ function missedBothStores({ storeAge }, { grant, sentAt }) {
 // Calls that may have run, remembered so that a later call takes over their context.
 
 /**
- * @typedef {{ request: CallRequest, grant: Grant }} UnsettledCall A write that may have run, with its last context.
- * @typedef {UnsettledCall & { identity: string, number: number, endedAt: Moment }} Remembered
+ * @typedef {{ request: CallRequest, grant: Grant & { earlier: EarlierCall } }} UnsettledCall A write that may have run, with its last context.
+ * @typedef {UnsettledCall & { identity: string, number: number }} Remembered
  */
 
 const REMEMBERED_FOR = 60_000;
@@ -2922,11 +2921,10 @@ class Tries {
    * @returns {UnsettledCall | undefined}
    */
   takeOver(request) {
-    const { continueUnsettled, idempotent } = this.#options;
-    if (this.#asked || !continueUnsettled || idempotent || isRead(request)) return undefined;
+    if (this.#asked || !this.#options.continueUnsettled || isRead(request)) return undefined;
     this.#asked = request;
     // Only time that has surely passed counts, since a call that is forgotten can run again.
-    this.#forget(({ endedAt }) => atLeastSince(endedAt) >= REMEMBERED_FOR);
+    this.#forget(({ grant }) => atLeastSince(grant.earlier.endedAt ?? now()) >= REMEMBERED_FOR);
     const identity = this.#client.size > 0 && identityOf(request, this.#options);
     const earlier = [...this.#client].find((call) => call.identity === identity);
     if (!earlier) return undefined;
@@ -2937,18 +2935,15 @@ class Tries {
     const [{ url, body }, headers] = [earlier.request, new Headers(request.headers)];
     const contentType = earlier.request.headers.get("content-type");
     if (contentType) headers.set("content-type", contentType);
-    const grant = {
-      ...earlier.grant,
-      earlier: { isInDoubt: true, ...earlier.grant.earlier, endedAt: earlier.endedAt },
-    };
-    return { request: { ...request, url, headers, body }, grant };
+    return { request: { ...request, url, headers, body }, grant: earlier.grant };
   }
 
   /** @param {UnsettledCall} call */
   remember(call) {
     if (!this.#asked) return;
     const identity = identityOf(this.#asked, this.#options);
-    this.#client.add({ ...call, identity, number: this.#number, endedAt: call.grant.earlier?.endedAt ?? now() });
+    call.grant.earlier.endedAt ??= now();
+    this.#client.add({ ...call, identity, number: this.#number });
   }
 
   /** @param {UnsettledCall | undefined} call A write to remember if its response is lost. */
@@ -3027,7 +3022,7 @@ function readOptions(...layers) {
   if (!(settleWithin >= 0)) throw invalid("settleWithin must be milliseconds");
   if (typeof idempotent !== "boolean") throw invalid("idempotent must be true or false");
   if (idempotent && (context || after)) {
-    throw invalid("an idempotent call may need a new context, so it takes no context or after");
+    throw invalid("an idempotent call takes no context or after");
   }
   if (context && !context.contextId) {
     throw invalid("the context needs a contextId; if it is a library's option, use createFetch");
@@ -3069,8 +3064,8 @@ class Transport {
   /** @param {Send} [given] */
   constructor(given) {
     this.#given = given;
-    /** Takes a request that has come back to the client. */
-    this.original = given ?? globalThis.fetch;
+    /** @type {Send} Takes a request that has come back to the client. */
+    this.sendOwn = (given ?? globalThis.fetch)?.bind(undefined);
   }
 
   /** @type {Send} */
@@ -3154,7 +3149,7 @@ async function makeCall(client, input, read, send) {
 /** @type {typeof import("../ash.js").ashFetch} */
 async function ashFetch(input, ashInit) {
   const { transport } = sharedClient;
-  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (transport.original.call(undefined, input, ashInit));
+  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (transport.sendOwn(input, ashInit));
   /** @type {() => Promise<[CallRequest, CallOptions]>} */
   const read = async () => {
     const { json, ...mixed } = ashInit ?? {};
@@ -3180,7 +3175,7 @@ function createFetch({ fetch: base, signs, ...defaults } = {}) {
   /** @type {AshFetch} */
   async function signedFetch(input, given) {
     const init = given ?? {};
-    if (isOwnRequest(init)) return transport.original.call(undefined, input, init);
+    if (isOwnRequest(init)) return transport.sendOwn(input, init);
     const url = urlOf(input);
     if (!isSigned(url)) return transport.send(input, init);
 

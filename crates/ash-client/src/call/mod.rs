@@ -122,7 +122,7 @@ impl<'a> Call<'a> {
 
     /// The context of an equal write that may have run.
     fn take_over(&mut self, request: &mut Request) -> Result<Option<Grant>, Error> {
-        if !self.tries.can_be_continued() || request::may_repeat(request, self.options) {
+        if !self.tries.can_be_continued() || request::is_read(request) {
             return Ok(None);
         }
         let identity = unsettled::CallIdentity::new(request, self.options)?;
@@ -176,6 +176,8 @@ impl<'a> Call<'a> {
         let mut signed = sign(grant.timestamp.unwrap_or_else(server_time))?;
         let mut doubt = Doubt::new(grant.earlier.is_some_and(|earlier| earlier.is_in_doubt));
         let mut has_asked_for_kept_answer = false;
+        // If this context is cleared, one that it has replaced may still have run.
+        let replaced = self.unsettled.clone().filter(|_| self.replacements > 0);
         loop {
             // This comes before the send, since the caller may drop the future at any moment.
             ledger.record_copy(grant.context.id());
@@ -210,7 +212,9 @@ impl<'a> Call<'a> {
             };
             has_asked_for_kept_answer |= needs_kept_answer;
             let is_cleared = ledger.clear_if_proven(outcome, &situation);
-            self.unsettled.take_if(|_| is_cleared);
+            if is_cleared {
+                self.unsettled.clone_from(&replaced);
+            }
 
             let pause = match decision::next_step(outcome, &situation, is_cleared) {
                 Step::CorrectClock => {
@@ -222,7 +226,6 @@ impl<'a> Call<'a> {
                     continue;
                 }
                 Step::Replace(page_use) if !backoff.is_over() => {
-                    self.unsettled = None;
                     return Ok(ControlFlow::Continue(page_use));
                 }
                 Step::Resend => backoff.next_pause(result.as_ref().ok()),

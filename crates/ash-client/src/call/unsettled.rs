@@ -95,6 +95,7 @@ fn multipart_parts(request: &Request) -> Option<Vec<&[u8]>> {
 }
 
 /// A write that may have run, with its last context.
+#[derive(Clone)]
 pub(super) struct UnsettledCall {
     pub(super) identity: Arc<CallIdentity>,
     pub(super) grant: Grant,

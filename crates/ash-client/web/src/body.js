@@ -80,17 +80,15 @@ export const canRebuild = ({ status }) => status >= 200 && status <= 599;
  * @param {H} head
  */
 export function responseOf(content, head) {
-  const { status = 200, statusText, headers, url = "", type = "default", redirected = false } = head;
+  const { status = 200, url, type, redirected } = head;
   // A browser gives these an empty stream, but refuses to build them with one.
-  const body = !content || [204, 205, 304].includes(status) ? null : bodyOf(content);
-  const response = Object.defineProperties(new Response(body, { status, statusText, headers }), {
-    url: { value: url, configurable: true },
-    type: { value: type },
-    redirected: { value: redirected, configurable: true },
-  });
+  const response = new Response(!content || [204, 205, 304].includes(status) ? null : bodyOf(content), head);
+  for (const [name, value] of Object.entries({ url, type, redirected })) {
+    if (value) Object.defineProperty(response, name, { value });
+  }
   keepAliveWith(response, head);
   const { receipt, roundTrips, replayed, answer } = /** @type {Partial<import("../ash.js").FetchResponse>} */ (head);
-  return Object.assign(response, receipt && { receipt, roundTrips, replayed }, answer && { answer });
+  return Object.assign(response, receipt && { receipt, roundTrips, replayed, answer });
 }
 
 /** @param {Uint8Array<ArrayBuffer> | ReadableStream | Reader} content */

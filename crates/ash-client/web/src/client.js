@@ -65,7 +65,7 @@ async function makeCall(client, input, read, send) {
 /** @type {typeof import("../ash.js").ashFetch} */
 export async function ashFetch(input, ashInit) {
   const { transport } = sharedClient;
-  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (transport.original.call(undefined, input, ashInit));
+  if (ashInit && isOwnRequest(ashInit)) return /** @type {any} */ (transport.sendOwn(input, ashInit));
   /** @type {() => Promise<[CallRequest, CallOptions]>} */
   const read = async () => {
     const { json, ...mixed } = ashInit ?? {};
@@ -91,7 +91,7 @@ export function createFetch({ fetch: base, signs, ...defaults } = {}) {
   /** @type {AshFetch} */
   async function signedFetch(input, given) {
     const init = given ?? {};
-    if (isOwnRequest(init)) return transport.original.call(undefined, input, init);
+    if (isOwnRequest(init)) return transport.sendOwn(input, init);
     const url = urlOf(input);
     if (!isSigned(url)) return transport.send(input, init);
 

@@ -24,6 +24,12 @@ export class AshError extends Error {
     // Whoever logs or serializes the error does not want a whole response in it.
     Object.defineProperty(this, "response", { enumerable: false });
   }
+
+  /** The message stays the server's own, since applications show it to their users. */
+  toString() {
+    const warning = this.mayHaveRun ? "; the call may have run" : "";
+    return super.toString() + (this.contextId ? ` (context ${this.contextId}${warning})` : "");
+  }
 }
 
 export const unsettled = () => new AshError("ASH_UNSETTLED", "the call's answer could not be fetched");

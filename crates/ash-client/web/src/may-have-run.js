@@ -30,11 +30,7 @@ export function markError(error, verdict) {
   if (!isObject(error)) return error;
   // Calls that share a signal end with the same error. If one of them may have run, that holds.
   const [mayHaveRun, { contextId }] = [verdict.mayHaveRun || verdictOfError.get(error) === true, verdict];
-  if (error instanceof AshError) {
-    const warning = mayHaveRun ? "; the call may have run" : "";
-    if (contextId && !error.contextId) error.message += ` (context ${contextId}${warning})`;
-    error.mayHaveRun = mayHaveRun;
-  }
+  if (error instanceof AshError) error.mayHaveRun = mayHaveRun;
   verdictOfError.set(error, mayHaveRun);
   // This leaves a frozen error alone.
   if (contextId) Reflect.set(error, "contextId", contextId);

@@ -43,7 +43,7 @@ export function readOptions(...layers) {
   if (!(settleWithin >= 0)) throw invalid("settleWithin must be milliseconds");
   if (typeof idempotent !== "boolean") throw invalid("idempotent must be true or false");
   if (idempotent && (context || after)) {
-    throw invalid("an idempotent call may need a new context, so it takes no context or after");
+    throw invalid("an idempotent call takes no context or after");
   }
   if (context && !context.contextId) {
     throw invalid("the context needs a contextId; if it is a library's option, use createFetch");

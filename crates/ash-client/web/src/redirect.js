@@ -66,7 +66,7 @@ export async function sendAndFollow(send, request, options, tries, redirects = 0
     if (hasRun && invitesRepeat(last)) return response;
     if (hasRun) last.receipt = response.receipt;
     last.roundTrips = (response.roundTrips ?? 1) + (last.roundTrips ?? 1);
-    return Object.defineProperty(last, "redirected", { value: true, configurable: true });
+    return Object.defineProperty(last, "redirected", { value: true });
   } catch (error) {
     if (hasRun && !request.signal?.aborted) return response;
     throw error;

@@ -38,7 +38,9 @@ export const urlOf = (input) =>
  */
 export async function readRequest(input, init, transport) {
   const isRequest = input instanceof Request;
-  const request = new Request(isRequest ? input : urlOf(input), init);
+  // A `Request` would leave a listener on the signal.
+  const unsignalled = Object.hasOwn(init, "signal") ? { ...init, signal: null } : init;
+  const request = new Request(isRequest ? input : urlOf(input), unsignalled);
   const { method, headers, credentials, integrity, keepalive, referrer, referrerPolicy } = request;
   // Not `request.signal`, which in Node stops following the caller's once `request` is collected.
   const signal = init.signal === undefined && isRequest ? input.signal : init.signal;

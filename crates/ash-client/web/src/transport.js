@@ -24,8 +24,8 @@ export class Transport {
   /** @param {Send} [given] */
   constructor(given) {
     this.#given = given;
-    /** Takes a request that has come back to the client. */
-    this.original = given ?? globalThis.fetch;
+    /** @type {Send} Takes a request that has come back to the client. */
+    this.sendOwn = (given ?? globalThis.fetch)?.bind(undefined);
   }
 
   /** @type {Send} */

@@ -32,7 +32,7 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  * - `correct clock`: sign the same context at a corrected time. It still runs one handler at most.
  * - `replace`: sign with another context.
  * - `resend`: send the same copy again, if there is time.
- * @typedef {{ kind: "correct clock" | "resend" | "end" } | { kind: "replace", pageUse: PageUse }} Step
+ * @typedef {"correct clock" | { replace: PageUse } | "resend" | "end"} Step
  */
 
 /**
@@ -45,17 +45,17 @@ export function nextStep(outcome, situation, isCleared) {
   if (outcome.refusal) {
     const { code } = outcome.refusal;
     if (code === "ASH_TIMESTAMP_INVALID" && !isCleared && !situation.hasCorrectedClock) {
-      return { kind: "correct clock" };
+      return "correct clock";
     }
     if (mayReplace(situation) && shouldReplace(code, situation, isCleared)) {
-      return { kind: "replace", pageUse: pageUseAfter(code, situation) };
+      return { replace: pageUseAfter(code, situation) };
     }
-    if (isCleared) return { kind: "end" };
+    if (isCleared) return "end";
   }
   // Any other route may be one that ASH does not protect, where each copy would run.
   const mayResend = situation.keepsAnswer || situation.isIdempotent;
   const retries429 = situation.isInDoubt || situation.isIdempotent;
-  return { kind: mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end" };
+  return mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end";
 }
 
 /**

@@ -5,8 +5,7 @@
 
 /** @import { Situation } from "./decision.js" */
 /** @import { Outcome } from "./outcome.js" */
-import { unsettled } from "../error.js";
-import { isRedirect, isTurnedAway } from "./outcome.js";
+import { isRedirect, isTurnedAway, timedOut } from "./outcome.js";
 
 /**
  * Whether the outcome, unless it clears its context, leaves the caller without an answer.
@@ -40,7 +39,7 @@ export class Doubt {
    * @returns {Outcome}
    */
   ending(last, situation) {
-    return this.#showsLast(last, situation) ? last : (this.#failure ?? { kind: "timed out", error: unsettled() });
+    return this.#showsLast(last, situation) ? last : (this.#failure ?? timedOut());
   }
 
   /** @type {(last: Outcome, situation: Situation) => boolean} */

@@ -26,7 +26,7 @@ import { Backoff } from "./backoff.js";
 import { mayPass, nextStep } from "./decision.js";
 import { Doubt, raisesDoubt } from "./doubt.js";
 import { obtain } from "./grant.js";
-import { isRedirect, isTurnedAway, outcomeOfError, outcomeOfResponse } from "./outcome.js";
+import { isRedirect, isTurnedAway, outcomeOfResponse, timedOut } from "./outcome.js";
 import { sendCopy, signRequest } from "./signed.js";
 
 /** @typedef {{ transport: Transport, books: BookCache, followsRedirects: boolean }} Client */
@@ -113,17 +113,13 @@ export class Call {
         if (grant) return grant;
       } catch (error) {
         failure = error;
-        const { response } = failure ?? {};
-        const outcome = response ? outcomeOfResponse(response, undefined) : outcomeOfError(error);
-        // An `AshError` without a response is a fault of the call itself, which would come again.
-        const retries = options.idempotent && (response || !(error instanceof AshError)) && mayPass(outcome, true);
-        const pause = retries && backoff.nextPause(response);
-        if (pause) {
-          await waitAtMost(pause, request.signal);
-          continue;
-        }
       }
-      throw failure;
+      const response = failure?.response;
+      // An `AshError` without a response is a fault of the call itself, or the end of its time.
+      const isPassing = response ? mayPass(outcomeOfResponse(response), true) : !(failure instanceof AshError);
+      const pause = options.idempotent && isPassing && backoff.nextPause(response);
+      if (!pause) throw failure;
+      await waitAtMost(pause, request.signal);
     }
   }
 
@@ -140,6 +136,8 @@ export class Call {
     let signed = await sign(grant.page?.timestamp() ?? timestampFor(url));
     const doubt = new Doubt(grant.earlier?.isInDoubt ?? false);
     let hasAskedForKeptAnswer = false;
+    // If this context is cleared, one that it has replaced may still have run.
+    const replaced = this.#replacements > 0 ? this.#unsettled : undefined;
     for (;;) {
       throwIfAborted(signal);
       markAbortOf(signal);
@@ -148,8 +146,7 @@ export class Call {
       this.#leaveUnsettled(grant, { isInDoubt: true });
       const [sentAt, mayHaveRetried] = [now(), this.#client.transport.mayRetry(request)];
       const result = await backoff.limit(signal, (limit) => sendCopy(this.#send, signed, limit, isIdempotent));
-      /** @type {Outcome} */
-      const outcome = result ?? { kind: "timed out", error: unsettled() };
+      const outcome = result ?? timedOut();
 
       const { refusal, response } = outcome;
       if (!response) throwIfAborted(signal);
@@ -172,20 +169,17 @@ export class Call {
       };
       hasAskedForKeptAnswer ||= needsKeptAnswer;
       const isCleared = ledger.clearIfProven(outcome, situation);
-      if (isCleared) this.#unsettled = undefined;
+      if (isCleared) this.#unsettled = replaced;
 
       const step = nextStep(outcome, situation, isCleared);
-      if (step.kind === "correct clock") {
+      if (step === "correct clock") {
         if (response) correctClock(url, signed.timestamp, response);
         [this.#hasCorrectedClock, signed] = [true, await sign(timestampFor(url))];
         doubt.note(outcome);
         continue;
       }
-      if (step.kind === "replace" && !backoff.isOver()) {
-        this.#unsettled = undefined;
-        return step.pageUse;
-      }
-      const pause = step.kind === "resend" && backoff.nextPause(response);
+      if (typeof step === "object" && !backoff.isOver()) return step.replace;
+      const pause = step === "resend" && backoff.nextPause(response);
       if (!pause) return isCleared ? outcome : this.#end(outcome, doubt, situation);
       if (!isCleared) doubt.note(outcome);
       await waitAtMost(pause, signal);

@@ -1,6 +1,7 @@
 // What came of one copy of a request.
 
 /** @import { Refusal } from "../refusal.js" */
+import { unsettled } from "../error.js";
 
 /**
  * - `handled`: the handler's response, or its kept answer. The server marks only a handler's failures,
@@ -19,7 +20,7 @@ const NOT_CONNECTED = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN", "UND_ERR_CONNEC
 
 /**
  * @param {Response} response
- * @param {Refusal | undefined} refusal
+ * @param {Refusal} [refusal]
  * @param {boolean} isReplayed
  * @returns {Outcome}
  */
@@ -37,6 +38,9 @@ export const outcomeOfError = (error) => ({
   kind: NOT_CONNECTED.includes(error?.cause?.code ?? error?.code) ? "not connected" : "broken",
   error,
 });
+
+/** @returns {Outcome} */
+export const timedOut = () => ({ kind: "timed out", error: unsettled() });
 
 /** @param {Outcome} outcome */
 export const isRedirect = ({ kind, response }) => kind === "unmarked" && response.status < 400;

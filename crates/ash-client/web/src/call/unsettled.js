@@ -1,9 +1,8 @@
 // Calls that may have run, remembered so that a later call takes over their context.
 
-/** @import { Moment } from "../clock.js" */
 /** @import { CallOptions } from "../options.js" */
 /** @import { CallRequest } from "../request.js" */
-/** @import { Grant } from "./grant.js" */
+/** @import { EarlierCall, Grant } from "./grant.js" */
 import { bindingOf } from "../binding.js";
 import { watch } from "../body.js";
 import { atLeastSince, now } from "../clock.js";
@@ -12,8 +11,8 @@ import { isRead } from "../request.js";
 import { Ledger } from "./ledger.js";
 
 /**
- * @typedef {{ request: CallRequest, grant: Grant }} UnsettledCall A write that may have run, with its last context.
- * @typedef {UnsettledCall & { identity: string, number: number, endedAt: Moment }} Remembered
+ * @typedef {{ request: CallRequest, grant: Grant & { earlier: EarlierCall } }} UnsettledCall A write that may have run, with its last context.
+ * @typedef {UnsettledCall & { identity: string, number: number }} Remembered
  */
 
 const REMEMBERED_FOR = 60_000;
@@ -64,11 +63,10 @@ export class Tries {
    * @returns {UnsettledCall | undefined}
    */
   takeOver(request) {
-    const { continueUnsettled, idempotent } = this.#options;
-    if (this.#asked || !continueUnsettled || idempotent || isRead(request)) return undefined;
+    if (this.#asked || !this.#options.continueUnsettled || isRead(request)) return undefined;
     this.#asked = request;
     // Only time that has surely passed counts, since a call that is forgotten can run again.
-    this.#forget(({ endedAt }) => atLeastSince(endedAt) >= REMEMBERED_FOR);
+    this.#forget(({ grant }) => atLeastSince(grant.earlier.endedAt ?? now()) >= REMEMBERED_FOR);
     const identity = this.#client.size > 0 && identityOf(request, this.#options);
     const earlier = [...this.#client].find((call) => call.identity === identity);
     if (!earlier) return undefined;
@@ -79,18 +77,15 @@ export class Tries {
     const [{ url, body }, headers] = [earlier.request, new Headers(request.headers)];
     const contentType = earlier.request.headers.get("content-type");
     if (contentType) headers.set("content-type", contentType);
-    const grant = {
-      ...earlier.grant,
-      earlier: { isInDoubt: true, ...earlier.grant.earlier, endedAt: earlier.endedAt },
-    };
-    return { request: { ...request, url, headers, body }, grant };
+    return { request: { ...request, url, headers, body }, grant: earlier.grant };
   }
 
   /** @param {UnsettledCall} call */
   remember(call) {
     if (!this.#asked) return;
     const identity = identityOf(this.#asked, this.#options);
-    this.#client.add({ ...call, identity, number: this.#number, endedAt: call.grant.earlier?.endedAt ?? now() });
+    call.grant.earlier.endedAt ??= now();
+    this.#client.add({ ...call, identity, number: this.#number });
   }
 
   /** @param {UnsettledCall | undefined} call A write to remember if its response is lost. */
