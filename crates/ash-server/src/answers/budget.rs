@@ -14,7 +14,6 @@ use super::caller::{Caller, Holdings};
 
 /// About what a store needs for an answer beside its text: the key, the times and an index entry.
 const OVERHEAD_BYTES: usize = 256;
-const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 /// The ledger frees room in steps of this many milliseconds.
 const TICK_MILLIS: u64 = 250;
 
@@ -39,14 +38,6 @@ struct Ledger {
     bytes: Holdings,
     /// Whose bytes are free again at each tick.
     freed_at_tick: BTreeMap<u64, Vec<(Caller, usize)>>,
-    warned_at: Option<UnixMillis>,
-}
-
-/// There is no room for an answer.
-#[derive(Debug, PartialEq)]
-pub(super) struct OverBudget {
-    /// True at most once a minute, so that a busy server does not flood its log.
-    pub(super) should_warn: bool,
 }
 
 impl AnswerBudget {
@@ -55,21 +46,21 @@ impl AnswerBudget {
     }
 
     /// Takes room for a sealed answer of this length. Gives the time at which the answer must end,
-    /// which is `wanted_until` or sooner.
+    /// which is `wanted_until` or sooner. `None` if there is no room.
     pub(super) fn reserve(
         &self,
         caller: Caller,
         length: usize,
         now: UnixMillis,
         wanted_until: UnixMillis,
-    ) -> Result<UnixMillis, OverBudget> {
+    ) -> Option<UnixMillis> {
         let bytes = length + OVERHEAD_BYTES;
         let ledger = &mut *self.ledger_at(now);
         let steps =
             if ledger.bytes.is_over_share(caller, self.limit) { STEPS_OVER_SHARE } else { STEPS };
         let needed = ledger.bytes.total().saturating_add(bytes);
-        let step = steps.into_iter().find(|(eighths, _)| needed <= self.limit / 8 * eighths);
-        let Some((_, life)) = step else { return Err(ledger.over_budget(now)) };
+        let (_, life) =
+            steps.into_iter().find(|(eighths, _)| needed <= self.limit / 8 * eighths)?;
 
         let keep_until = now + life.min(wanted_until.since(now));
         ledger.bytes.add(caller, bytes);
@@ -78,7 +69,7 @@ impl AnswerBudget {
             Some((last_caller, sum)) if *last_caller == caller => *sum += bytes,
             _ => freed.push((caller, bytes)),
         }
-        Ok(keep_until)
+        Some(keep_until)
     }
 
     /// The part of the budget that is in use, from 0 to 1.
@@ -101,17 +92,6 @@ impl AnswerBudget {
     }
 }
 
-impl Ledger {
-    fn over_budget(&mut self, now: UnixMillis) -> OverBudget {
-        let is_recent = |at: UnixMillis| at <= now && now.since(at) < WARNING_INTERVAL;
-        let should_warn = !self.warned_at.is_some_and(is_recent);
-        if should_warn {
-            self.warned_at = Some(now);
-        }
-        OverBudget { should_warn }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -128,7 +108,7 @@ mod tests {
     /// The life that an answer gets, if it is kept at this millisecond.
     fn life(budget: &AnswerBudget, caller: u64, length: usize, now: u64) -> Option<Duration> {
         let now = UnixMillis(now);
-        budget.reserve(Caller(caller), length, now, now + FULL_LIFE).ok().map(|end| end.since(now))
+        budget.reserve(Caller(caller), length, now, now + FULL_LIFE).map(|end| end.since(now))
     }
 
     #[test]
@@ -141,15 +121,6 @@ mod tests {
         assert_eq!(lives, [120, 120, 120, 120, 15, 15, 15, 3, 0]);
         for (now, used) in [(2_999, 1.0), (3_000, 0.875), (15_000, 0.5), (120_000, 0.0)] {
             assert_eq!(budget.used_ratio(UnixMillis(now)), used);
-        }
-    }
-
-    #[test]
-    fn a_full_budget_warns_once_a_minute() {
-        let budget = AnswerBudget::new(8000);
-        for (now, should_warn) in [(1, true), (60_000, false), (60_001, true), (100_000, false)] {
-            let reserved = budget.reserve(Caller(0), 8000, UnixMillis(now), UnixMillis(900_000));
-            assert_eq!(reserved, Err(OverBudget { should_warn }));
         }
     }
 

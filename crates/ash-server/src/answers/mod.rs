@@ -60,7 +60,7 @@ impl Keeping {
             budget: AnswerBudget::new(settings.answer_budget),
             in_flight: InFlight::new(settings.max_calls_left_behind),
             caller_hasher: std::hash::RandomState::new(),
-            warned: report::Warned::new(),
+            warned: report::Warned::default(),
             #[cfg(feature = "metrics")]
             gauge: gauge::BudgetGauge::default(),
         }

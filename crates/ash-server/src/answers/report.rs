@@ -1,29 +1,49 @@
 //! The log events and metrics of kept answers.
 
-use std::sync::Once;
+use std::collections::BTreeMap;
+use std::sync::{Mutex, Once, PoisonError};
+use std::time::Duration;
 
 use ash_core::ContextId;
-use ash_store::StoreError;
+use ash_store::{StoreError, UnixMillis};
 
 use crate::response::report::doubtful_option;
+use crate::state::State;
 
-/// The mistakes in an application's order of layers. Each is logged once.
+/// A failing store or a full budget drops every answer, and must not flood the log.
+const DROP_WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What has been logged already.
+#[derive(Default)]
 pub(super) struct Warned {
     pub(super) cut_off: Warning,
     pub(super) encoded_body: Warning,
     pub(super) no_layer: Warning,
     pub(super) unreadable_body: Warning,
+    /// When a dropped answer was last logged, for each reason.
+    dropped_at: Mutex<BTreeMap<&'static str, UnixMillis>>,
 }
 
 impl Warned {
-    pub(super) fn new() -> Self {
-        let [cut_off, encoded_body, no_layer, unreadable_body] =
-            std::array::from_fn(|_| Warning(Once::new()));
-        Self { cut_off, encoded_body, no_layer, unreadable_body }
+    fn may_log_drop(&self, reason: &'static str, now: UnixMillis) -> bool {
+        let mut dropped_at = self.dropped_at.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_recent = |&at: &UnixMillis| at <= now && now.since(at) < DROP_WARNING_INTERVAL;
+        let may_log = !dropped_at.get(reason).is_some_and(is_recent);
+        if may_log {
+            dropped_at.insert(reason, now);
+        }
+        may_log
     }
 }
 
+/// A mistake in an application's order of layers.
 pub(super) struct Warning(Once);
+
+impl Default for Warning {
+    fn default() -> Self {
+        Self(Once::new())
+    }
+}
 
 impl Warning {
     pub(super) fn log_once(&self, problem: &str, cure: &str) {
@@ -60,13 +80,11 @@ pub(crate) enum Dropped {
     /// A layer inside the answers layer gave up on it.
     CutOff,
     NotSealed(ash_core::Error),
-    OverBudget {
-        should_warn: bool,
-    },
+    OverBudget,
     StoreFailed(StoreError),
 }
 
-pub(crate) fn answer_dropped(id: &ContextId, why: &Dropped) {
+pub(crate) fn answer_dropped(state: &State, id: &ContextId, why: &Dropped) {
     let (reason, cause): (_, &dyn std::fmt::Display) = match why {
         Dropped::OtherCaller => (
             "other_caller",
@@ -76,16 +94,33 @@ pub(crate) fn answer_dropped(id: &ContextId, why: &Dropped) {
         Dropped::TooLate => ("too_late", &"the handler outlasted its context's record"),
         Dropped::CutOff => ("cut_off", &"a timeout inside the answers layer ended the call"),
         Dropped::NotSealed(error) => ("not_sealed", error),
-        Dropped::OverBudget { .. } => {
+        Dropped::OverBudget => {
             ("over_budget", &"live answers fill `answer_budget`, or this caller's part; raise it")
         }
         Dropped::StoreFailed(error) => ("store_failed", error),
     };
     // A call that is cut off has a warning of its own, which is logged once.
-    if !matches!(why, Dropped::OverBudget { should_warn: false } | Dropped::CutOff) {
+    if !matches!(why, Dropped::CutOff)
+        && state.keeping.warned.may_log_drop(reason, state.now().into())
+    {
         let (context_id, cause) = (id.as_str(), cause.to_string());
         tracing::warn!(target: "ash", context_id, reason, cause, "ASH did not keep an answer");
     }
     #[cfg(feature = "metrics")]
     metrics::counter!("ash_answers_dropped_total", "reason" => reason).increment(1);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_reason_for_a_dropped_answer_is_logged_once_a_minute() {
+        let warned = Warned::default();
+        for (now, may_log) in [(1, true), (60_000, false), (60_001, true), (100_000, false)] {
+            for reason in ["over_budget", "store_failed"] {
+                assert_eq!(warned.may_log_drop(reason, UnixMillis(now)), may_log);
+            }
+        }
+    }
 }

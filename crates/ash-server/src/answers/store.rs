@@ -48,7 +48,7 @@ pub(super) async fn keep<A: Adapter>(
         let sealed = seal(sealer, head, body).map_err(Dropped::NotSealed)?;
         let keep_until = (state.keeping.budget)
             .reserve(begun.caller, sealed.as_str().len(), now, wanted_until)
-            .map_err(|over| Dropped::OverBudget { should_warn: over.should_warn })?;
+            .ok_or(Dropped::OverBudget)?;
         if keep_until < wanted_until {
             report::answer_shortened();
         }
@@ -59,7 +59,7 @@ pub(super) async fn keep<A: Adapter>(
     };
     match kept.await {
         Ok(()) => report::answer_kept(),
-        Err(why) => report::answer_dropped(&sealer.id, &why),
+        Err(why) => report::answer_dropped(state, &sealer.id, &why),
     }
 }
 

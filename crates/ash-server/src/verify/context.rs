@@ -82,7 +82,7 @@ pub(super) async fn verify(
         if Holder::from(&terms.details).is_sender(arrival) {
             call.keep_with(sealer);
         } else {
-            answer_dropped(&terms.id, &Dropped::OtherCaller);
+            answer_dropped(state, &terms.id, &Dropped::OtherCaller);
         }
     }
     Ok(facts)
