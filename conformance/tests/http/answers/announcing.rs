@@ -105,7 +105,7 @@ fn report_only_announces_nothing_and_lets_no_copy_through<F: Framework>() {
     let [_, page] = Sent::both_ways(&app, to("/app/counted"));
     app.send(&page.call).ok();
     app.runtime.block_on(app.ash.shutdown());
-    app.send(&page.call).refused(500, "shutting down");
+    app.send(&page.call).refused(429, "shutting down");
 }
 
 fn the_extractor_alone_keeps_nothing_and_warns_once<F: Framework>() {

@@ -3,9 +3,14 @@
 mod announcing;
 mod callers;
 mod keeping;
+mod layers;
+mod limits;
 mod running;
+mod shop;
 
-use ash_conformance::harness::{Answer, Call, Pages, wait_until};
+use std::io::{Read, Write};
+
+use ash_conformance::harness::{Answer, Api, Call, Pages, wait_until};
 use ash_core::answer::{self, AnswerKey};
 use ash_core::{BodyKind, Context, Request, Timestamp};
 use ash_server::prelude::*;
@@ -49,10 +54,10 @@ impl Sent {
 
     /// Sends copies until one brings the answer, and opens that.
     #[track_caller]
-    fn answer<F: Framework>(&self, app: &App<F>) -> answer::Answer {
+    fn answer(&self, api: &Api) -> answer::Answer {
         let mut sealed = None;
         wait_until("the answer is kept", || {
-            let json = app.send(&self.call).refused(452, "already used").json();
+            let json = api.send(&self.call).refused(452, "already used").json();
             sealed = json["answer"].as_str().map(str::to_owned);
             assert_eq!(json.get("pending").is_none(), sealed.is_some(), "{json}");
             sealed.is_some()
@@ -65,6 +70,16 @@ impl Sent {
         let key = AnswerKey::for_signature(&self.context, &signature);
         key.open(&sealed.unwrap().parse().unwrap()).unwrap()
     }
+}
+
+/// Sends a request, and hangs up once `wait_for_handler` has returned.
+fn hang_up(api: &Api, call: &Call, wait_for_handler: impl FnOnce()) {
+    let mut connection = api.connect();
+    connection.0.write_all(&call.to_bytes()).unwrap();
+    wait_for_handler();
+    // The server closes its side only once it has dropped the request.
+    connection.0.shutdown(std::net::Shutdown::Write).unwrap();
+    assert_eq!(connection.0.read(&mut [0]).unwrap_or(0), 0);
 }
 
 fn header<'a>(answer: &'a answer::Answer, name: &str) -> Option<&'a str> {

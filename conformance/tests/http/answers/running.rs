@@ -7,7 +7,7 @@ use ash_conformance::harness::{Call, race, wait_until};
 use ash_server::prelude::*;
 use futures_util::FutureExt;
 
-use super::{Sent, assert_pending, header, keeping, to};
+use super::{Sent, assert_pending, hang_up, header, keeping, to};
 use crate::apps::{App, Fault, Faulty, Framework};
 
 on_both_adapters!(
@@ -20,6 +20,7 @@ on_both_adapters!(
     a_slow_body_is_not_held_up_and_is_kept_without_its_client,
     a_handler_left_behind_ends_with_its_record,
     a_shutdown_waits_for_the_handler_and_the_store,
+    a_stopping_server_serves_new_calls_while_earlier_ones_run,
 );
 
 /// With no body, a request is verified as soon as it is polled, and so before any time-out.
@@ -55,12 +56,7 @@ fn of_racing_copies_one_runs_and_all_can_get_its_answer<F: Framework>() {
 fn a_client_that_hangs_up_cancels_nothing<F: Framework>() {
     let app = App::<F>::with(keeping);
     let sent = Sent::with_context(&app, to("/app/gated"));
-    let mut first = app.connect();
-    first.0.write_all(&sent.call.to_bytes()).unwrap();
-    app.probe.wait_at_gate(1);
-    // The server closes its side only once it has dropped the request.
-    first.0.shutdown(std::net::Shutdown::Write).unwrap();
-    assert_eq!(first.0.read(&mut [0]).unwrap_or(0), 0);
+    hang_up(&app, &sent.call, || app.probe.wait_at_gate(1));
     app.probe.open_gate();
     assert_eq!(sent.answer(&app).body.as_deref(), Some(&b"done"[..]));
     assert_eq!(app.hits(), 1);
@@ -155,6 +151,7 @@ fn a_shutdown_waits_for_the_handler_and_the_store<F: Framework>() {
         (Sent::with_context(&app, bare("/outer/gated")), app.sign(to("/app/counted")));
     assert_eq!(app.send(&left.call).status, 504);
 
+    // A shutdown that is given up refuses new calls at once.
     assert_eq!(app.ash.shutdown().now_or_never(), None);
     let refusal = app.send(&late).refused(429, "shutting down");
     let headers = ["retry-after", "connection"].map(|name| refusal.header(name));
@@ -171,6 +168,24 @@ fn a_shutdown_waits_for_the_handler_and_the_store<F: Framework>() {
     assert!(other.send(&left.call).refused(452, "already used").json()["answer"].is_string());
     other.send(&late).ok();
     assert_eq!((app.hits(), other.hits()), (1, 1));
+}
+
+fn a_stopping_server_serves_new_calls_while_earlier_ones_run<F: Framework>() {
+    let store = Faulty::new(Fault::None);
+    let app = App::<F>::on(store.clone(), keeping);
+    let slow = Sent::with_context(&app, to("/app/gated"));
+    hang_up(&app, &slow.call, || app.probe.wait_at_gate(1));
+    let mut shutdown = std::pin::pin!(app.ash.shutdown());
+    assert_eq!(shutdown.as_mut().now_or_never(), None);
+
+    let [served, refused] = [(); 2].map(|()| Sent::both_ways(&app, to("/app/counted")));
+    served.iter().for_each(|sent| drop(app.send(&sent.call).ok()));
+    assert_eq!(shutdown.as_mut().now_or_never(), None);
+    app.probe.open_gate();
+    app.runtime.block_on(shutdown);
+
+    assert_eq!((app.ash.calls_in_flight(), store.tries_to_keep()), (0, 3));
+    refused.iter().for_each(|sent| drop(app.send(&sent.call).refused(429, "shutting down")));
 }
 
 /// actix-web's middleware can fail with an error, and can give bodies of any type.
