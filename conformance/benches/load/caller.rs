@@ -14,7 +14,7 @@ const PROTECTED: &str = "/api/echo";
 const OPEN: &str = "/open/echo";
 
 /// How a call is made.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Way {
     /// Unsigned, to the route that has no protection.
     Open,

@@ -6,6 +6,7 @@ mod chart;
 #[path = "../common/mod.rs"]
 mod common;
 mod generator;
+mod paired;
 
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
@@ -18,7 +19,7 @@ use ash_conformance::harness::{
 use caller::{Messages, Way};
 use clap::{Parser, ValueEnum};
 use common::medians;
-use generator::Generator;
+use generator::{Generator, Round};
 
 /// Rounds are short, so that a machine that changes speed slows every way of calling alike.
 const ROUND: Duration = Duration::from_millis(200);
@@ -38,7 +39,7 @@ struct Options {
     #[arg(value_parser = ["axum", "actix"])]
     adapters: Vec<String>,
     /// How long to measure each adapter on each store
-    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=120))]
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
     /// The callers, each on a connection of its own
     #[arg(long, default_value = "32")]
@@ -52,6 +53,9 @@ struct Options {
     /// Also let a server that keeps every answer take turns
     #[arg(long, conflicts_with = "chart")]
     answers: bool,
+    /// Print the ratios that --against and --answers ask for, each with a confidence interval
+    #[arg(long, conflicts_with = "chart")]
+    paired: bool,
     /// Leave out the calls with pages of books
     #[arg(long)]
     no_books: bool,
@@ -134,6 +138,7 @@ impl Contender {
             eprintln!("error: cannot run {}: {error}", program.display());
             std::process::exit(2)
         });
+        let keeps_answers = args.ends_with(&KEEP_EVERY_ANSWER);
         let mut ways = vec![Way::Open, Way::Context];
         if !options.no_books && String::from_utf8_lossy(&help.stdout).contains("--books") {
             args.push("--books");
@@ -148,27 +153,35 @@ impl Contender {
             alone: Generator::connect(server.api.0, 1, 1),
             rounds: ways.into_iter().map(|way| (way, Vec::new())).collect(),
             server,
-            keeps_answers: args.contains(&"--answers"),
+            keeps_answers,
         }
+    }
+
+    /// Keeps all of its callers busy for this long.
+    fn round(&mut self, way: Way, messages: &Messages, length: Duration) -> Round {
+        let mut round = self.crowd.round(way, messages, length);
+        if self.keeps_answers && way != Way::Open {
+            // No response waits for its answer to be stored, so that work may lag behind.
+            round.add_time(time_to_keep_an_answer(self.server.api));
+        }
+        round
     }
 
     /// A round of each way of calling.
     fn take_turn(&mut self, messages: &Messages) {
-        let spent = || processor_time(self.server.process.id()).unwrap_or(f64::NAN);
+        let process = self.server.process.id();
+        let spent = || processor_time(process).unwrap_or(f64::NAN);
         let mut open_rate = None;
-        for (way, rounds) in &mut self.rounds {
-            let (before, mut round) = (spent(), self.crowd.round(*way, messages, ROUND));
-            if self.keeps_answers && *way != Way::Open {
-                // No response waits for its answer to be stored, so that work may lag behind.
-                round.add_time(time_to_keep_an_answer(self.server.api));
-            }
+        for index in 0..self.rounds.len() {
+            let way = self.rounds[index].0;
+            let (before, round) = (spent(), self.round(way, messages, ROUND));
             let processor_time = spent() - before;
-            rounds.push([
+            self.rounds[index].1.push([
                 round.per_second(),
                 100.0 * round.per_second() / *open_rate.get_or_insert(round.per_second()),
                 round.latency(99).as_secs_f64() * 1e3,
                 processor_time / round.calls(),
-                self.alone.round(*way, messages, ROUND_ALONE).latency(50).as_secs_f64() * 1e6,
+                self.alone.round(way, messages, ROUND_ALONE).latency(50).as_secs_f64() * 1e6,
             ]);
         }
     }
@@ -243,6 +256,15 @@ fn main() {
     let Options { stores, adapters, chart, file, .. } = &options;
     let messages =
         Messages::new(file.as_deref().map_or_else(|| common::ORDER.into(), common::read));
+    if options.paired {
+        println!("{}", paired::HEADING);
+        for &store in stores {
+            for adapter in adapters {
+                store.with(|url| paired::compare(&options, &messages, store.name(), adapter, url));
+            }
+        }
+        return;
+    }
     println!(
         "| Store | Adapter | Call | Calls /s | Share | p99 ms | CPU µs | Alone µs |\n\
          |---|---|---|--:|--:|--:|--:|--:|"

@@ -43,6 +43,9 @@ struct Options {
     /// Keep answers on * /api/*
     #[arg(long)]
     answers: bool,
+    /// Keep them on these routes instead. They must include POST /api/work
+    #[arg(long, value_name = "PATTERN", default_value = "* /api/*", requires = "answers")]
+    answers_on: String,
     /// How much of the store the live answers may take
     #[arg(long, value_name = "BYTES", requires = "answers")]
     answer_budget: Option<usize>,
@@ -97,7 +100,7 @@ async fn start<A: Adapter>(options: &Options) -> Result<(A, TcpListener), Box<dy
         builder = builder.books("* /api/*");
     }
     if options.answers {
-        builder = builder.keep_answers("* /api/*");
+        builder = builder.keep_answers(&options.answers_on);
     }
     if let Some(bytes) = options.answer_budget {
         builder = builder.answer_budget(bytes);

@@ -19,7 +19,7 @@ pub fn routes(ash: &Ash, config: &mut web::ServiceConfig) {
         .service(web::resource(["/orders", "/checkout", "/me"]).post(echo));
     let open = web::resource("/open/echo").to(echo);
     config.app_data(web::PayloadConfig::new(MAX_BODY_BYTES)).service(ash.context_route());
-    if ash.rules_for("POST", "/api/echo").keeps_answer {
+    if ash.rules_for("POST", "/api/work").keeps_answer {
         config.service(api.wrap(ash.answers_middleware()));
         config.service(open.wrap(ash.answers_middleware()));
     } else {

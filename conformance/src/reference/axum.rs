@@ -28,7 +28,7 @@ pub fn routes(ash: &Ash) -> Router {
         .fallback(|| async { StatusCode::NOT_FOUND })
         .layer(ash.layer());
     let mut app = Router::new().nest("/api", api).route("/open/echo", any(echo));
-    if ash.rules_for("POST", "/api/echo").keeps_answer {
+    if ash.rules_for("POST", "/api/work").keeps_answer {
         app = app.layer(ash.answers_layer());
     }
     app.merge(ash.context_route()).layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
