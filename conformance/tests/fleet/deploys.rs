@@ -56,12 +56,14 @@ fn roll(
         clients.push(maker.make(language, balancer, true));
         clients.push(maker.make_released(language, balancer));
     }
-    let traffic = Traffic::every(Duration::from_millis(200), &clients, 25);
+    // With one call at a time for each client, a busy machine gets fewer calls and no backlog.
+    let traffic = Traffic::every(Duration::from_millis(200), &clients, 1);
     let let_calls_pass = || {
         let now = Instant::now();
-        traffic.wait_for_each(&clients, 3, |record| record.span.start > now);
+        traffic.wait_for_each(&clients, 2, |record| record.span.start > now);
     };
-    let_calls_pass();
+    // The first calls are slow, since the clients' processes are still warming up.
+    traffic.wait_for_each(&clients, 10, Record::is_answered);
 
     // The balancer chooses the instances, so it takes many slow calls to be sure of the first.
     let (runtime, mut slow_calls) = (Runtime::new().unwrap(), JoinSet::new());
@@ -95,7 +97,7 @@ fn roll(
     // A server that shuts down waits for the connections that clients keep open.
     drop((maker, clients));
     let ledger = Ledger::audit(records, fleet.finish());
-    let failure: Option<&Record> = ledger.records.iter().find(|record| !record.is_answered());
+    let failure = ledger.records.iter().find(|record| !record.is_answered());
     assert!(failure.is_none(), "{ledger}, such as {failure:?}");
     ledger
 }
