@@ -55,7 +55,9 @@ impl Incidents {
             Some(Reply::Pending) if doubt.is_still_pending => self.cause_of_missing_answer(doubt),
             Some(Reply::Pending) => self.cause_of_missing_answer(doubt).or(out_of_time),
             // Another copy could have settled it.
-            None | Some(Reply::Handled | Reply::KeptAnswer | Reply::Refused(500)) => out_of_time,
+            None | Some(Reply::Handled | Reply::KeptAnswer | Reply::Refused(429 | 500)) => {
+                out_of_time
+            }
             Some(_) => None,
         }
     }
