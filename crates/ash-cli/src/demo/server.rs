@@ -36,6 +36,7 @@ pub(super) fn app(
         .route("/api/orders", post(take_order))
         .route("/api/refunds", post(take_order))
         .route_layer(ash.layer())
+        .route_layer(ash.answers_layer())
         .route_layer(map_response_with_state(Arc::clone(&controls), unreliable_gateway))
         .with_state(controls)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
