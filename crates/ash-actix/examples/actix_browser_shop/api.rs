@@ -4,10 +4,9 @@ use actix_web::error::ErrorUnprocessableEntity;
 use actix_web::http::header;
 use actix_web::web::{self, Bytes, Data, Json, ReqData};
 use actix_web::{HttpResponse, Result};
-use ash_actix::{ContextId, VerifiedRequest};
 
 use crate::shop::{
-    Customer, Declined, MAX_PICTURE_BYTES, NewOrder, Order, PRODUCTS, Payment, Shop,
+    Cancellation, Customer, Declined, MAX_PICTURE_BYTES, NewOrder, Order, PRODUCTS, Payment, Shop,
 };
 
 pub(crate) fn routes(config: &mut web::ServiceConfig) {
@@ -17,6 +16,7 @@ pub(crate) fn routes(config: &mut web::ServiceConfig) {
         .service(web::resource("/products").get(|| async { Json(PRODUCTS) }))
         .service(web::resource("/orders").get(orders).post(order))
         .service(web::resource("/payments").post(pay))
+        .service(web::resource("/cancellations").post(cancel))
         .service(web::resource("/picture").get(picture).put(set_picture));
 }
 
@@ -27,20 +27,25 @@ async fn orders(shop: Data<Shop>, customer: ReqData<Customer>) -> Json<Vec<Order
 async fn order(
     shop: Data<Shop>,
     customer: ReqData<Customer>,
-    request: VerifiedRequest,
     new: Json<NewOrder>,
 ) -> Result<Json<Order>> {
-    Ok(Json(shop.order(customer.into_inner(), &new, request.context_id().as_str())?))
+    Ok(Json(shop.order(customer.into_inner(), new.into_inner())?))
 }
 
 async fn pay(
     shop: Data<Shop>,
     customer: ReqData<Customer>,
-    request: VerifiedRequest,
     payment: Json<Payment>,
 ) -> Result<Json<Order>> {
-    let previous = request.previous_context_id().map(ContextId::as_str);
-    Ok(Json(shop.pay(customer.into_inner(), &payment, previous)?))
+    Ok(Json(shop.pay(customer.into_inner(), &payment)?))
+}
+
+async fn cancel(
+    shop: Data<Shop>,
+    customer: ReqData<Customer>,
+    cancellation: Json<Cancellation>,
+) -> Result<Json<Order>> {
+    Ok(Json(shop.cancel(customer.into_inner(), &cancellation)?))
 }
 
 /// The bytes are a customer's own, so a browser must never take them for a page or a script.
@@ -56,9 +61,9 @@ async fn set_picture(
     shop: Data<Shop>,
     customer: ReqData<Customer>,
     picture: Bytes,
-) -> HttpResponse {
-    shop.set_picture(customer.into_inner(), picture.into());
-    HttpResponse::NoContent().finish()
+) -> Result<HttpResponse> {
+    shop.set_picture(customer.into_inner(), picture.into())?;
+    Ok(HttpResponse::NoContent().finish())
 }
 
 impl From<Declined> for actix_web::Error {

@@ -5,8 +5,8 @@
 //! cargo run -p ash-actix --example actix_browser_shop --features ash-store/redis -- --store redis://127.0.0.1
 //! ```
 //!
-//! A request passes CORS, the session, the sign-in check and ASH, in that order, and then reaches
-//! its handler in `api.rs`. This file sets up all four.
+//! A request passes CORS, ASH's answers layer, the session, the sign-in check and ASH's
+//! verification, in that order. It then reaches its handler in `api.rs`. This file sets up all five.
 
 mod api;
 mod session;
@@ -20,6 +20,8 @@ mod options;
 mod page;
 #[path = "../../../ash-axum/examples/axum_browser_shop/shop.rs"]
 mod shop;
+#[path = "../../../ash-axum/examples/axum_browser_shop/stop.rs"]
+mod stop;
 
 use std::error::Error;
 use std::io;
@@ -33,33 +35,27 @@ use actix_web::dev::{Server, ServiceFactory, ServiceRequest, ServiceResponse};
 use actix_web::http::header;
 use actix_web::middleware::from_fn;
 use actix_web::{App, HttpMessage, HttpResponse, HttpServer, rt, web};
-use ash_actix::{Ash, CORS_ALLOW_HEADERS, CORS_EXPOSE_HEADERS, Policy, Registry, Store};
+use ash_actix::{Ash, CORS_ALLOW_HEADERS, CORS_EXPOSE_HEADERS, Store};
 use clap::Parser;
 use tracing_subscriber::filter::LevelFilter;
 
 use crate::options::Options;
 use crate::session::{Sessions, require_customer};
-use crate::shop::{Customer, MAX_PICTURE_BYTES, Shop};
+use crate::shop::{CUSTOMER_HEADER, Customer, MAX_PICTURE_BYTES, Shop};
 
 fn ash(store: impl Store) -> Result<Ash, Box<dyn Error>> {
-    // A payment's proof covers these two fields, so a gateway may add others on the way.
-    let payments = Policy::new("POST /api/payments")?
-        .required_fields(["order", "cents"])?
-        .must_follow("POST /api/orders")?;
-
     let ash = Ash::builder(store)
-        .policies(Registry::new().with(payments)?)
         // What was signed for one customer is refused with another's cookie.
-        .user(|request| Some(request.extensions().get::<Customer>()?.name().to_owned()))
+        .user(|request| Some(request.extensions().get::<Customer>()?.id().to_owned()))
         .bind_user("* /api/*")
-        // Most calls then need no request for a context. Orders and payments still do, as a chain.
+        // The page fetches one book of contexts, so that its later calls take one round trip each.
         .books("* /api/*")
         // The page gets a lost answer again, without a second run of the handler.
         .keep_answers("* /api/*")
         // Only the upload may be something other than JSON or a form.
         .allow_raw_bodies_on("PUT /api/picture")
         .max_body_bytes(MAX_PICTURE_BYTES)
-        // A purchase takes two contexts, and the default is ten a minute.
+        // Each load of the page asks for a context, and the default is ten a minute.
         .rate_limit(120, Duration::from_secs(60))
         .read_env()
         .build()?;
@@ -74,6 +70,7 @@ fn cors(page: SocketAddr) -> Cors {
         .supports_credentials()
         .allowed_methods(["GET", "POST", "PUT", "DELETE"])
         .allowed_headers(CORS_ALLOW_HEADERS)
+        .allowed_header(CUSTOMER_HEADER)
         .expose_headers(CORS_EXPOSE_HEADERS)
         .max_age(3600)
 }
@@ -100,6 +97,8 @@ fn api_app(
         .service(ash.context_route().wrap(from_fn(require_customer)))
         .service(session::routes())
         .wrap(sessions.middleware())
+        // Outside all that saves or changes a response, so that a kept answer is what was sent.
+        .wrap(ash.answers_middleware())
         // Outermost, so that the page can also read a refusal.
         .wrap(cors(page))
 }
@@ -107,15 +106,15 @@ fn api_app(
 fn serve_api(listener: TcpListener, ash: Ash, page: SocketAddr) -> io::Result<Server> {
     // Like `ash`, these are made outside the factory, so that all workers share them.
     let (shop, sessions) = (Shop::default(), Sessions::new());
-    let stop = stop(ash.clone());
+    let stop = finish_calls(ash.clone());
     let server = HttpServer::new(move || api_app(&ash, &shop, &sessions, page));
     Ok(server.shutdown_signal(stop).listen(listener)?.run())
 }
 
-/// After Ctrl-C, lets the calls under way end and their answers be kept. Only then may the workers
-/// stop, since that work runs on them.
-async fn stop(ash: Ash) {
-    let _ = rt::signal::ctrl_c().await;
+/// After a signal, lets the calls in flight end and their answers be kept. Only then may the
+/// workers stop, since that work runs on them.
+async fn finish_calls(ash: Ash) {
+    stop::signal().await;
     ash.shutdown().await;
 }
 
@@ -142,10 +141,10 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     let page_address = page.local_addr()?;
 
     rt::spawn(serve_page(page, api.local_addr()?)?);
-    let api = serve_api(api, ash, page_address)?;
+    let api = serve_api(api, ash.clone(), page_address)?;
 
     println!("listening on http://{page_address}");
-    Ok(api.await?)
+    Ok(stop::with_deadline(api, || ash.calls_in_flight()).await?)
 }
 
 #[actix_web::main]

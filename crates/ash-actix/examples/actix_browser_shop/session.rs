@@ -11,7 +11,7 @@ use actix_web::http::header;
 use actix_web::middleware::Next;
 use actix_web::{HttpMessage, HttpResponse, Resource, Result, web};
 
-use crate::shop::{Customer, SignIn};
+use crate::shop::{CUSTOMER_HEADER, Customer, SignIn};
 
 const CUSTOMER: &str = "customer";
 
@@ -46,13 +46,16 @@ pub(crate) fn routes() -> Resource {
     web::resource("/session").get(current).post(sign_in).delete(sign_out)
 }
 
-/// Leaves the [`Customer`] with the request, for ASH's `user` hook and for the handlers.
+/// Answers 401 unless the customer whom the page shows is signed in. Otherwise it leaves the
+/// [`Customer`] with the request, for ASH's `user` hook and for the handlers.
 pub(crate) async fn require_customer(
     session: Session,
     request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> Result<ServiceResponse<BoxBody>> {
-    let Some(customer) = session.get::<Customer>(CUSTOMER)? else {
+    let shown = request.headers().get(CUSTOMER_HEADER);
+    let is_shown = |customer: &Customer| shown.is_some_and(|id| id == customer.id());
+    let Some(customer) = session.get::<Customer>(CUSTOMER)?.filter(is_shown) else {
         // An `Err` would skip the CORS middleware, and the page could not read it.
         return Ok(request.into_response(HttpResponse::Unauthorized().body("sign in first")));
     };

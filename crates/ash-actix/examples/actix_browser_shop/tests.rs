@@ -7,7 +7,7 @@ use actix_web::test::{TestRequest, call_service, init_service};
 use ash_actix::{MemoryStore, RouteCheck};
 
 use crate::session::Sessions;
-use crate::shop::Shop;
+use crate::shop::{CUSTOMER_HEADER, Shop};
 use crate::{api_app, ash};
 
 #[actix_web::test]
@@ -25,9 +25,11 @@ async fn every_route_is_protected_and_every_rule_applies() {
         "GET /api/products",
         "GET /api/orders",
         "POST /api/orders",
-        r#"POST /api/payments {"order":1,"cents":450}"#,
+        "POST /api/payments",
+        "POST /api/cancellations",
         "GET /api/picture",
         "PUT /api/picture",
     ]);
-    ash.check_routes(app(), routes.header("cookie", cookie)).await.unwrap();
+    let routes = routes.header("cookie", cookie).header(CUSTOMER_HEADER, "416461");
+    ash.check_routes(app(), routes).await.unwrap();
 }

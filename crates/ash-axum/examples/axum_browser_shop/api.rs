@@ -1,6 +1,5 @@
 //! The protected routes. A handler runs only for a customer's request that ASH has verified.
 
-use ash_axum::{ContextId, VerifiedRequest};
 use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -8,13 +7,14 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 
-use crate::shop::{Customer, Declined, NewOrder, Order, PRODUCTS, Payment, Shop};
+use crate::shop::{Cancellation, Customer, Declined, NewOrder, Order, PRODUCTS, Payment, Shop};
 
 pub(crate) fn routes() -> Router {
     Router::new()
         .route("/api/products", get(Json(PRODUCTS)))
         .route("/api/orders", get(orders).post(order))
         .route("/api/payments", post(pay))
+        .route("/api/cancellations", post(cancel))
         .route("/api/picture", get(picture).put(set_picture))
         .with_state(Shop::default())
 }
@@ -29,19 +29,25 @@ async fn orders(
 async fn order(
     State(shop): State<Shop>,
     Extension(customer): Extension<Customer>,
-    request: VerifiedRequest,
     Json(new): Json<NewOrder>,
 ) -> Result<Json<Order>, Declined> {
-    shop.order(customer, &new, request.context_id().as_str()).map(Json)
+    shop.order(customer, new).map(Json)
 }
 
 async fn pay(
     State(shop): State<Shop>,
     Extension(customer): Extension<Customer>,
-    request: VerifiedRequest,
     Json(payment): Json<Payment>,
 ) -> Result<Json<Order>, Declined> {
-    shop.pay(customer, &payment, request.previous_context_id().map(ContextId::as_str)).map(Json)
+    shop.pay(customer, &payment).map(Json)
+}
+
+async fn cancel(
+    State(shop): State<Shop>,
+    Extension(customer): Extension<Customer>,
+    Json(cancellation): Json<Cancellation>,
+) -> Result<Json<Order>, Declined> {
+    shop.cancel(customer, &cancellation).map(Json)
 }
 
 /// The bytes are a customer's own, so a browser must never take them for a page or a script.
@@ -61,9 +67,9 @@ async fn set_picture(
     State(shop): State<Shop>,
     Extension(customer): Extension<Customer>,
     picture: Bytes,
-) -> StatusCode {
-    shop.set_picture(customer, picture.into());
-    StatusCode::NO_CONTENT
+) -> Result<StatusCode, Declined> {
+    shop.set_picture(customer, picture.into())?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 impl IntoResponse for Declined {

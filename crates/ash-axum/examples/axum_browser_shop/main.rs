@@ -5,14 +5,15 @@
 //! cargo run -p ash-axum --example axum_browser_shop --features ash-store/redis -- --store redis://127.0.0.1
 //! ```
 //!
-//! A request passes CORS, the session, the sign-in check and ASH, in that order, and then reaches
-//! its handler in `api.rs`. This file sets up all four.
+//! A request passes CORS, ASH's answers layer, the session, the sign-in check and ASH's
+//! verification, in that order. It then reaches its handler in `api.rs`. This file sets up all five.
 
 mod api;
 mod options;
 mod page;
 mod session;
 mod shop;
+mod stop;
 #[cfg(all(test, feature = "test-util"))]
 mod tests;
 
@@ -21,7 +22,7 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use ash_axum::{Ash, CORS_ALLOW_HEADERS, CORS_EXPOSE_HEADERS, Policy, Registry, Store};
+use ash_axum::{Ash, CORS_ALLOW_HEADERS, CORS_EXPOSE_HEADERS, Store};
 use axum::http::{HeaderName, HeaderValue, Method, header};
 use axum::routing::get;
 use axum::{Router, middleware};
@@ -30,27 +31,21 @@ use tokio::net::TcpListener;
 use tower_http::cors::CorsLayer;
 
 use crate::options::Options;
-use crate::shop::{Customer, MAX_PICTURE_BYTES};
+use crate::shop::{CUSTOMER_HEADER, Customer, MAX_PICTURE_BYTES};
 
 fn ash(store: impl Store) -> Result<Ash, Box<dyn Error>> {
-    // A payment's proof covers these two fields, so a gateway may add others on the way.
-    let payments = Policy::new("POST /api/payments")?
-        .required_fields(["order", "cents"])?
-        .must_follow("POST /api/orders")?;
-
     let ash = Ash::builder(store)
-        .policies(Registry::new().with(payments)?)
         // What was signed for one customer is refused with another's cookie.
-        .user(|request| Some(request.extensions.get::<Customer>()?.name().to_owned()))
+        .user(|request| Some(request.extensions.get::<Customer>()?.id().to_owned()))
         .bind_user("* /api/*")
-        // Most calls then need no request for a context. Orders and payments still do, as a chain.
+        // The page fetches one book of contexts, so that its later calls take one round trip each.
         .books("* /api/*")
         // The page gets a lost answer again, without a second run of the handler.
         .keep_answers("* /api/*")
         // Only the upload may be something other than JSON or a form.
         .allow_raw_bodies_on("PUT /api/picture")
         .max_body_bytes(MAX_PICTURE_BYTES)
-        // A purchase takes two contexts, and the default is ten a minute.
+        // Each load of the page asks for a context, and the default is ten a minute.
         .rate_limit(120, Duration::from_secs(60))
         .read_env()
         .build()?;
@@ -59,11 +54,12 @@ fn ash(store: impl Store) -> Result<Ash, Box<dyn Error>> {
 
 /// Lets only the page call with the customer's cookie. Never reflect the request's own origin here.
 fn cors(page_origins: Vec<HeaderValue>) -> CorsLayer {
+    let headers = CORS_ALLOW_HEADERS.into_iter().chain([CUSTOMER_HEADER]);
     CorsLayer::new()
         .allow_origin(page_origins)
         .allow_credentials(true)
         .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
-        .allow_headers(CORS_ALLOW_HEADERS.map(HeaderName::from_static))
+        .allow_headers(Vec::from_iter(headers.map(HeaderName::from_static)))
         .expose_headers(CORS_EXPOSE_HEADERS.map(HeaderName::from_static))
         .max_age(Duration::from_secs(3600))
 }
@@ -77,6 +73,8 @@ fn api_app(ash: &Ash, page_origins: Vec<HeaderValue>) -> Router {
         .route_layer(middleware::from_fn(session::require_customer))
         .merge(session::routes())
         .layer(session::layer())
+        // Outside all that saves or changes a response, so that a kept answer is what was sent.
+        .layer(ash.answers_layer())
         // Outermost, so that the page can also read a refusal.
         .layer(cors(page_origins))
 }
@@ -90,12 +88,6 @@ fn page_app(api: SocketAddr) -> Router {
         ];
         app.route(file.path, get((headers, file.text)))
     })
-}
-
-/// After Ctrl-C, lets the calls under way end and their answers be kept.
-async fn stop(ash: Ash) {
-    let _ = tokio::signal::ctrl_c().await;
-    ash.shutdown().await;
 }
 
 async fn run(options: Options) -> Result<(), Box<dyn Error>> {
@@ -112,8 +104,14 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
 
     println!("listening on http://{}", page.local_addr()?);
     tokio::spawn(axum::serve(page, page_app).into_future());
-    axum::serve(api, api_app).with_graceful_shutdown(stop(ash)).await?;
-    Ok(())
+    let server = async {
+        // First close the listener and finish the open requests. Then wait for the calls whose
+        // clients have disconnected, so that their answers are kept.
+        axum::serve(api, api_app).with_graceful_shutdown(stop::signal()).await?;
+        ash.shutdown().await;
+        Ok(())
+    };
+    Ok(stop::with_deadline(server, || ash.calls_in_flight()).await?)
 }
 
 #[tokio::main]

@@ -14,12 +14,14 @@ pub(crate) fn origins(server: SocketAddr) -> [String; 2] {
 }
 
 /// The page, for an API at this address.
-pub(crate) fn files(api: SocketAddr) -> [File; 4] {
+pub(crate) fn files(api: SocketAddr) -> [File; 6] {
     let html = include_str!("page/index.html").replace("API_ORIGIN", &format!("http://{api}"));
     [
         ("/", "text/html; charset=utf-8", html.as_str()),
         ("/shop.css", "text/css", include_str!("page/shop.css")),
         ("/shop.js", "text/javascript", include_str!("page/shop.js")),
+        ("/api.js", "text/javascript", include_str!("page/api.js")),
+        ("/view.js", "text/javascript", include_str!("page/view.js")),
         ("/ash.js", "text/javascript", ash_client::BROWSER_MODULE),
     ]
     .map(|(path, content_type, text)| File { path, content_type, text: text.to_owned() })

@@ -10,7 +10,7 @@ use tower_sessions::cookie::SameSite;
 use tower_sessions::cookie::time::Duration;
 use tower_sessions::{Expiry, MemoryStore, Session, SessionManagerLayer};
 
-use crate::shop::{Customer, SignIn};
+use crate::shop::{CUSTOMER_HEADER, Customer, SignIn};
 
 const CUSTOMER: &str = "customer";
 
@@ -32,13 +32,17 @@ pub(crate) fn routes() -> Router {
     Router::new().route("/session", get(current).post(sign_in).delete(sign_out))
 }
 
-/// Leaves the [`Customer`] with the request, for ASH's `user` hook and for the handlers.
+/// Answers 401 unless the customer whom the page shows is signed in. Otherwise it leaves the
+/// [`Customer`] with the request, for ASH's `user` hook and for the handlers.
 pub(crate) async fn require_customer(
     session: Session,
     mut request: Request,
     next: Next,
 ) -> Result<Response> {
-    let customer = customer(&session).await?.ok_or((StatusCode::UNAUTHORIZED, "sign in first"))?;
+    let shown = request.headers().get(CUSTOMER_HEADER);
+    let is_shown = |customer: &Customer| shown.is_some_and(|id| id == customer.id());
+    let customer = customer(&session).await?.filter(is_shown);
+    let customer = customer.ok_or((StatusCode::UNAUTHORIZED, "sign in first"))?;
     request.extensions_mut().insert(customer);
     Ok(next.run(request).await)
 }

@@ -5,6 +5,7 @@ use axum::body::Body;
 use axum::http::{Request, header};
 use tower::ServiceExt;
 
+use crate::shop::CUSTOMER_HEADER;
 use crate::{api_app, ash};
 
 #[tokio::test]
@@ -23,9 +24,11 @@ async fn every_route_is_protected_and_every_rule_applies() {
         "GET /api/products",
         "GET /api/orders",
         "POST /api/orders",
-        r#"POST /api/payments {"order":1,"cents":450}"#,
+        "POST /api/payments",
+        "POST /api/cancellations",
         "GET /api/picture",
         "PUT /api/picture",
     ]);
-    ash.check_routes(app, routes.header("cookie", cookie)).await.unwrap();
+    let routes = routes.header("cookie", cookie).header(CUSTOMER_HEADER, "416461");
+    ash.check_routes(app, routes).await.unwrap();
 }

@@ -1,241 +1,197 @@
-// The shop's page. `call` and `buy` are all that it has to do with ASH.
+// What a customer can do. Each action is safe to repeat, so after a failure the page offers to try it again.
 
-import { createFetch, mayHaveRun } from "./ash.js";
+/** @import { Call, Customer, Order, Product } from "./api.js" */
+/** @import { Notice } from "./view.js" */
+import { Busy, callsFor, Declined, NotSignedIn, session } from "./api.js";
+import { element, showCustomer, showNotice, showOrders, showPicture, showProducts } from "./view.js";
+
+/** @typedef {(signal: AbortSignal) => Promise<Notice>} Action */
+
+const TIME_LIMIT_MS = 15_000;
+const DOUBLE_CLICK_MS = 500;
+const MAX_PICTURE_BYTES = 1024 * 1024;
+
+/** @type {Customer | null} The customer whom the page shows. */
+let shown = null;
+/** @type {AbortController | undefined} Stops the action that is running. */
+let running;
+/** @type {{ customer: Customer, resume: () => void } | undefined} An action that waits for its customer to sign in. */
+let waiting;
 
 /**
- * @typedef {{ name: string }} Customer
- * @typedef {{ name: string, cents: number }} Product
- * @typedef {{ number: number, product: Product, paid: boolean }} Order
+ * Runs an action under a time limit, and says how it went. It replaces any action that is still running.
+ * @param {string} progress
+ * @param {Action} action
  */
+async function perform(progress, action) {
+  running?.abort();
+  running = new AbortController();
+  const replaced = running.signal;
+  const signal = AbortSignal.any([replaced, AbortSignal.timeout(TIME_LIMIT_MS)]);
+  const retry = () => perform(progress, action);
 
-// The API is called by the page's own host name, since a browser keeps a cookie from any other site.
-const api = `http://${location.hostname}:${new URL(element("api", HTMLMetaElement).content).port}`;
-
-const signedFetch = createFetch();
-
-/**
- * A signed call. If its answer is lost on the way, the module gets it again by itself.
- * @param {string} method
- * @param {string} path
- * @param {Parameters<typeof signedFetch>[1]} [init]
- */
-async function call(method, path, init) {
-  /** @type {(outcome: unknown, cause: string) => never} */
-  const fail = (outcome, cause) => {
-    // A `GET` or a `PUT` does no harm when it is made again, so only a `POST` needs a warning.
-    throw method === "POST" && mayHaveRun(outcome) ? new InDoubt(cause) : new Error(cause);
-  };
-  // Without `credentials`, a browser sends no cookie to another origin.
-  const send = () =>
-    signedFetch(api + path, { ...init, method, credentials: "include" }).catch((error) => fail(error, error.message));
-
-  let response = await send();
-  // The module gives a 401 only for a call that has not run, so it is safe to make again.
-  if (response.status === 401) response = await renewSignIn().then(send);
-  logCall(`${method} ${path}`, response);
-
-  if (response.ok) return response;
-  // A handler's own error is certain. Anything else may answer a second copy of the request.
-  if (response.headers.has("x-ash-verified")) throw new Error(await response.text());
-  return fail(response, await response.text());
+  showNotice({ text: progress, kind: "working" });
+  const notice = await action(signal)
+    .catch((error) => (error instanceof NotSignedIn ? recoverSession(signal, retry) : Promise.reject(error)))
+    .catch((error) => explain(error, retry));
+  if (replaced.aborted) return;
+  running = undefined;
+  showNotice(notice);
 }
 
-/** A call that failed, but may have run. */
-class InDoubt extends Error {}
+/** @type {(error: unknown, retry: () => void) => Notice} */
+function explain(error, retry) {
+  if (error instanceof Declined) return { text: error.message, kind: "failed" };
+  if (error instanceof Busy) return { text: error.message, kind: "failed", retry };
+  console.error(error);
+  return { text: "The shop did not answer. It is safe to try again: nothing is done twice.", kind: "failed", retry };
+}
 
-/** @param {unknown} value */
-const json = (value) => ({ headers: { "content-type": "application/json" }, body: JSON.stringify(value) });
+/**
+ * Performs a change in the name of the customer who asked for it, and then shows the account again.
+ * @param {string} progress
+ * @param {(call: Call, customer: Customer) => Promise<string>} change
+ */
+function changeAccount(progress, change) {
+  const customer = shown;
+  if (!customer) return;
+  // The buttons stay disabled for this long, so that a double click is one click however fast the shop is.
+  const doubleClick = new Promise((resolve) => setTimeout(resolve, DOUBLE_CLICK_MS));
 
-/** @param {Product} product */
-async function buy(product) {
-  const ordered = await call("POST", "/api/orders", json({ product: product.name }));
+  perform(progress, async (signal) => {
+    const call = callsFor(customer, signal);
+    const text = await change(call, customer).finally(() => doubleClick);
+    try {
+      await loadAccount(call);
+      return { text };
+    } catch {
+      // The change has been made. To report a failure now would invite a second purchase.
+      return { text: `${text} Your orders and picture could not be refreshed.`, retry: openShop };
+    }
+  });
+}
+
+/**
+ * Where this tab keeps the key of a purchase until the customer has been told its result. Until then,
+ * pressing Buy again continues the same purchase, also after a reload.
+ * @type {(customer: Customer, product: Product) => string}
+ */
+const keyName = (customer, product) => `purchase ${customer.id} ${product.name}`;
+
+/** @type {(customer: Customer, order: Order) => void} */
+function forgetKey(customer, { product, key }) {
+  if (sessionStorage[keyName(customer, product)] === key) sessionStorage.removeItem(keyName(customer, product));
+}
+
+/** @type {(call: Call, customer: Customer, product: Product) => Promise<string>} */
+async function buy(call, customer, product) {
+  sessionStorage[keyName(customer, product)] ??= crypto.randomUUID();
+  const key = sessionStorage[keyName(customer, product)];
   /** @type {Order} */
-  const order = await ordered.json();
-  // The receipt chains the payment to the order. The server's context says which fields to sign.
-  const payment = { order: order.number, cents: order.product.cents };
-  await call("POST", "/api/payments", { ...json(payment), ash: { after: ordered.receipt } });
-  await showOrders();
-  return `You bought: ${product.name}.`;
+  const order = await (await call("POST", "/api/orders", { key, product: product.name })).json();
+  if (order.state === "Unpaid") return pay(call, customer, { ...order, product });
+
+  forgetKey(customer, order);
+  if (order.state === "Cancelled") return buy(call, customer, product);
+  return `Your earlier purchase of ${product.name} went through. You were not charged again.`;
 }
 
-/** @param {File} file */
-async function upload(file) {
-  // With this type the bytes are signed as they are, whatever the file holds.
-  await call("PUT", "/api/picture", { body: file, headers: { "content-type": "application/octet-stream" } });
-  await showPicture();
+/** @type {(call: Call, customer: Customer, order: Order) => Promise<string>} */
+async function pay(call, customer, order) {
+  await call("POST", "/api/payments", { order: order.number, cents: order.product.cents });
+  forgetKey(customer, order);
+  return `You bought: ${order.product.name}.`;
+}
+
+/** @type {(call: Call, order: Order) => Promise<string>} */
+async function cancel(call, order) {
+  await call("POST", "/api/cancellations", { order: order.number });
+  return `Order ${order.number} is cancelled.`;
+}
+
+/** @type {(call: Call, file: File) => Promise<string>} */
+async function upload(call, file) {
+  if (file.size > MAX_PICTURE_BYTES) throw new Declined("That file is larger than 1 MiB.");
+  // The server checks only a picture's first bytes. Decoding it also finds one that is damaged.
+  await createImageBitmap(file).catch(() => Promise.reject(new Declined("That file is not a PNG or JPEG picture.")));
+  await call("PUT", "/api/picture", file);
   return "Your picture is saved.";
 }
 
-/**
- * Reads, starts or ends the session. A `POST` signs in with the name in the form.
- *
- * The module need not be told. If it still holds the last customer's book, the server refuses the
- * next call and says that nothing ran, and the module signs it again with a new context.
- * @param {"GET" | "POST" | "DELETE"} method
- * @returns {Promise<Customer | null>}
- */
-async function session(method) {
-  const form = method === "POST" ? json({ name: element("name", HTMLInputElement).value }) : {};
-  const response = await fetch(`${api}/session`, { ...form, method, credentials: "include" });
-  if (!response.ok) throw new Error(await response.text());
-  return method === "DELETE" ? null : response.json();
-}
-
-/** @type {Promise<void> | undefined} */
-let renewal;
-
-/** Calls that find the sign-in expired wait for one renewal. With tokens, yours would refresh one here. */
-function renewSignIn() {
-  renewal ??= askToSignInAgain().finally(() => {
-    renewal = undefined;
-  });
-  return renewal;
-}
-
-async function askToSignInAgain() {
-  showAccount(false);
-  element("status", HTMLElement).textContent = "Your sign-in has expired. Sign in to go on.";
-  await new Promise((resolve) => element("sign-in", HTMLElement).addEventListener("submit", resolve, { once: true }));
-  element("status", HTMLElement).textContent = "";
-  const customer = await session("POST");
-  if (customer?.name === element("customer", HTMLElement).textContent) return showAccount(true);
-  // One customer's call must not go on in another's name.
-  location.reload();
-  throw new Error("another customer has signed in");
-}
-
-/** @param {Customer | null} customer */
-async function showShop(customer) {
-  if (customer) {
-    element("customer", HTMLElement).textContent = customer.name;
-    await showProducts();
-    await Promise.all([showOrders(), showPicture()]);
-  } else {
-    forgetCustomer();
-  }
-  showAccount(customer !== null);
-  return customer ? `Welcome, ${customer.name}.` : "You are signed out.";
-}
-
-/** The next person at this browser must find nothing of the last one's in the page. */
-function forgetCustomer() {
-  for (const id of ["customer", "orders", "calls"]) element(id, HTMLElement).replaceChildren();
-  URL.revokeObjectURL(element("picture", HTMLImageElement).src);
-  element("picture", HTMLElement).removeAttribute("src");
-}
-
-/** @param {boolean} isSignedIn */
-function showAccount(isSignedIn) {
-  element("account", HTMLElement).hidden = !isSignedIn;
-  element("sign-in", HTMLElement).hidden = isSignedIn;
-  element("sign-in", HTMLFormElement).reset();
-}
-
-async function showProducts() {
-  /** @type {Product[]} */
-  const products = await (await call("GET", "/api/products")).json();
-  const rows = products.map((product) => {
-    const button = document.createElement("button");
-    button.textContent = "Buy";
-    button.ariaLabel = `Buy ${product.name}`;
-    button.onclick = () => perform(() => buy(product));
-    return row(product.name, price(product), button);
-  });
-  element("products", HTMLElement).replaceChildren(...rows);
-}
-
-async function showOrders() {
-  /** @type {Order[]} */
-  const orders = await (await call("GET", "/api/orders")).json();
-  const rows = orders.map(({ number, product, paid }) =>
-    row(`${number}. ${product.name}`, price(product), paid ? "Paid" : "Not paid"),
+/** @param {Call} call */
+async function loadAccount(call) {
+  showOrders(
+    await (await call("GET", "/api/orders")).json(),
+    (order) => changeAccount("Paying…", (call, customer) => pay(call, customer, order)),
+    (order) => changeAccount("Cancelling…", (call) => cancel(call, order)),
   );
-  element("orders", HTMLElement).replaceChildren(...rows);
+  // An `<img>` cannot sign its request, so the script fetches the bytes.
+  showPicture(await (await call("GET", "/api/picture")).blob());
 }
 
-/** An `<img>` cannot sign its request, so the script fetches the bytes. */
-async function showPicture() {
-  const bytes = await (await call("GET", "/api/picture")).blob();
-  const picture = element("picture", HTMLImageElement);
-  URL.revokeObjectURL(picture.src);
-  picture.hidden = bytes.size === 0;
-  picture.src = URL.createObjectURL(bytes);
-}
+/** @type {(customer: Customer | null, signal: AbortSignal) => Promise<Notice>} */
+async function enter(customer, signal) {
+  shown = customer;
+  showCustomer(customer);
+  if (!customer) return { text: "You are signed out." };
 
-let isBusy = false;
-
-/**
- * Does one thing at a time, and says how it went. A double click would sign two orders, and ASH
- * would rightly accept both.
- * @param {() => Promise<string>} action
- */
-async function perform(action) {
-  if (isBusy) return;
-  isBusy = true;
-  const status = element("status", HTMLElement);
-  status.className = status.textContent = "";
-  try {
-    status.textContent = await action();
-  } catch (error) {
-    status.className = "failed";
-    status.textContent = explain(error);
-  } finally {
-    isBusy = false;
-  }
-}
-
-/** @param {unknown} error */
-function explain(error) {
-  const cause = error instanceof Error ? error.message : error;
-  if (error instanceof InDoubt) return `That may have gone through. Reload before you try again. The cause: ${cause}`;
-  return `That did not work: ${cause}`;
+  const call = callsFor(customer, signal);
+  showProducts(await (await call("GET", "/api/products")).json(), (product) =>
+    changeAccount(`Buying ${product.name}…`, (call, buyer) => buy(call, buyer, product)),
+  );
+  await loadAccount(call);
+  return { text: `Welcome, ${customer.name}.` };
 }
 
 /**
- * @param {string} name
- * @param {Awaited<ReturnType<typeof signedFetch>>} response
+ * Follows a 401. The action may go on once its own customer has signed in again, and never for another.
+ * @type {(signal: AbortSignal, resume: () => void) => Promise<Notice>}
  */
-function logCall(name, { status, replayed, receipt, roundTrips }) {
-  const source = !receipt ? "none" : receipt.contextId.startsWith("ashb_") ? "from a book" : "fetched";
-  const outcome = replayed ? `${status}, given again` : `${status}`;
-  element("calls", HTMLElement).prepend(row(name, outcome, source, `${roundTrips}`));
+async function recoverSession(signal, resume) {
+  const [before, now] = [shown, await session("GET", signal)];
+  if (now?.id === before?.id) throw new Error("the shop answered 401 to a current session");
+  waiting = before && !now ? { customer: before, resume } : undefined;
+  // The account has changed hands, so a failure from here on must not offer to retry the action.
+  const entered = await enter(now, signal).catch((error) => explain(error, openShop));
+  const text = now
+    ? `${now.name} has signed in from another tab. Nothing was done in their name.`
+    : "Your sign-in has expired. Sign in to go on.";
+  return { text, kind: "failed", retry: entered.retry };
 }
 
-/**
- * A table's row. Strings become text, never markup.
- * @param {(string | Node)[]} cells
- */
-function row(...cells) {
-  const tableRow = document.createElement("tr");
-  for (const cell of cells) tableRow.insertCell().append(cell);
-  return tableRow;
+/** @type {(name: string, signal: AbortSignal) => Promise<Notice>} */
+async function signIn(name, signal) {
+  const customer = await session("POST", signal, { name });
+  const welcome = await enter(customer, signal);
+  const interrupted = waiting;
+  waiting = undefined;
+  if (!interrupted) return welcome;
+  if (interrupted.customer.id === customer?.id) interrupted.resume();
+  // A resumed action has replaced this one, and shows its own notice.
+  return { text: `${welcome.text} What the last customer began was not continued.` };
 }
 
-/** @param {Product} product */
-function price({ cents }) {
-  return (cents / 100).toLocaleString("en", { style: "currency", currency: "EUR" });
+function openShop() {
+  perform("Loading…", async (signal) => enter(await session("GET", signal), signal));
 }
 
-/**
- * @template {HTMLElement} T
- * @param {string} id
- * @param {new () => T} type
- */
-function element(id, type) {
-  const found = document.getElementById(id);
-  if (found instanceof type) return found;
-  throw new Error(`the page has no ${type.name} #${id}`);
-}
-
-element("sign-in", HTMLFormElement).onsubmit = (event) => {
+element("sign-in", HTMLElement).onsubmit = (event) => {
   event.preventDefault();
-  perform(() => session("POST").then(showShop));
+  const name = element("name", HTMLInputElement).value;
+  perform("Signing in…", (signal) => signIn(name, signal));
 };
-element("sign-out", HTMLElement).onclick = () => perform(() => session("DELETE").then(showShop));
+element("sign-out", HTMLElement).onclick = () => {
+  waiting = undefined;
+  const warning = running ? " What you were waiting for may still go through." : "";
+  perform("Signing out…", async (signal) => {
+    const { text } = await enter(await session("DELETE", signal), signal);
+    return { text: text + warning };
+  });
+};
 element("upload", HTMLElement).onchange = () => {
   const input = element("upload", HTMLInputElement);
   const file = input.files?.[0];
   input.value = "";
-  if (file) perform(() => upload(file));
+  if (file) changeAccount("Saving your picture…", (call) => upload(call, file));
 };
-perform(() => session("GET").then(showShop));
+openShop();
