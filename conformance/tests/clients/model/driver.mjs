@@ -2,7 +2,6 @@
 
 import { createInterface } from "node:readline";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { createFetch, mayHaveRun } from "../../../../crates/ash-client/web/ash.js";
 
 let now = { wall: 0, steady: 0 };
 let seed = 0;
@@ -41,59 +40,86 @@ async function untilIdle() {
   }
 }
 
-let report = { fetches: [], endings: {} };
+const emptyReport = () => ({ fetches: [], endings: {}, clockStep: 0 });
+let report = emptyReport();
 let lastId = 0;
 const inFlight = new Map();
 
-async function fetch(input, init) {
+// This stands in for the runtime's own `fetch`, so it is there before the module is loaded.
+globalThis.fetch = async (input, init) => {
   const request = new Request(input, init);
-  const fetched = { id: ++lastId, url: request.url, headers: [...request.headers], body: await request.text() };
+  const { method, url, headers } = request;
+  const fetched = { id: ++lastId, method, url, headers: [...headers], body: await request.text() };
   report.fetches.push(fetched);
   return new Promise((resolve, reject) => {
     init.signal?.addEventListener("abort", () => reject(init.signal.reason));
     inFlight.set(fetched.id, { resolve, reject });
   });
+};
+const { createFetch, mayHaveRun } = await import("../../../../crates/ash-client/web/ash.js");
+
+/** Tries three times, and tells only of the last. */
+async function retryingFetch(input, init) {
+  for (let retries = 0; retries < 2; retries++) {
+    const response = await fetch(input, init).catch(() => init.signal?.throwIfAborted());
+    if (response?.status < 500) return response;
+  }
+  return fetch(input, init);
 }
 
-function arrive({ id, status, headers, body }) {
+function arrive({ id, status, headers, body, isRefused }) {
   const { resolve, reject } = inFlight.get(id);
   inFlight.delete(id);
-  const broken = new TypeError("the connection broke");
-  if (!status) return reject(broken);
-  resolve(new Response(body ?? new ReadableStream({ pull: (stream) => stream.error(broken) }), { status, headers }));
+  const cause = Object.assign(new Error("no connection"), { code: isRefused ? "ECONNREFUSED" : "ECONNRESET" });
+  const failure = new TypeError("fetch failed", { cause });
+  if (!status) return reject(failure);
+  resolve(new Response(body ?? new ReadableStream({ pull: (stream) => stream.error(failure) }), { status, headers }));
 }
 
 let signedFetch;
-let tries;
+let maxTries;
 
-async function tryOnce({ number, path, user }) {
-  const headers = { "content-type": "application/json", "x-demo-user": user };
-  const init = { method: "POST", headers, body: String(number) };
-  const end = await signedFetch(`http://shop.example${path}`, init).catch((error) => error);
-  const response = end instanceof Response ? end : undefined;
-  return {
-    status: response?.status,
-    answer: response?.ok || response?.headers.has("x-ash-verified") ? await response.text() : undefined,
-    replayed: response?.replayed ?? false,
-    roundTrips: response?.roundTrips,
-    mayHaveRun: mayHaveRun(end),
-  };
+async function answerIn(response) {
+  if (response.headers.has("location")) return response.headers.get("location");
+  // A failure of the page that a write redirects to is not the write's answer.
+  const isHandlers = response.ok || (response.headers.has("x-ash-verified") && !response.redirected);
+  return isHandlers ? response.text() : undefined;
 }
 
+async function tryOnce({ number, path, user, contentType, width, idempotent }) {
+  const headers = { "content-type": contentType, "x-demo-user": user };
+  const init = { method: "POST", headers, body: String(number).padStart(width), ash: { idempotent } };
+  try {
+    const response = await signedFetch(`http://shop.example${path}`, init);
+    const { status, replayed = false, roundTrips } = response;
+    return { status, answer: await answerIn(response), replayed, roundTrips, mayHaveRun: mayHaveRun(response) };
+  } catch (error) {
+    return { replayed: false, mayHaveRun: mayHaveRun(error) };
+  }
+}
+
+/** Tries a call once, or as `Retries::Application` in `mod.rs` says. */
 async function makeCall(call) {
-  let ending = await tryOnce(call);
-  for (let made = 1; made < tries && !ending.answer; made++) ending = await tryOnce(call);
-  report.endings[call.number] = ending;
+  let [ending, tries] = [await tryOnce(call), 1];
+  const deadline = now.steady + 59_000;
+  const isOpen = () => !ending.answer && ending.mayHaveRun && ending.status !== 401;
+  for (; tries < maxTries && isOpen() && now.steady < deadline; tries++) {
+    now.wall += call.clockStep;
+    report.clockStep += call.clockStep;
+    ending = await tryOnce(call);
+  }
+  report.endings[call.number] = { ...ending, tries };
 }
 
 for await (const line of createInterface({ input: process.stdin })) {
   const { wall, steady, begin, calls, arrival } = JSON.parse(line);
   now = { wall, steady };
   if (begin) {
-    ({ tries } = begin);
+    maxTries = begin.retries === "Nobody" ? 1 : 3;
     seed = begin.seed + 1;
     timers.clear();
-    signedFetch = createFetch({ fetch, continueUnsettled: tries > 1 });
+    const transport = begin.transportRetries ? { fetch: retryingFetch } : {};
+    signedFetch = createFetch({ ...transport, continueUnsettled: maxTries > 1 });
   }
   for (const timer of timers) {
     if (timer.due <= steady && timers.delete(timer)) timer.fire();
@@ -104,5 +130,5 @@ for await (const line of createInterface({ input: process.stdin })) {
 
   const nextTimer = timers.size ? Math.min(...[...timers].map(({ due }) => due)) - steady : undefined;
   console.log(JSON.stringify({ ...report, nextTimer }));
-  report = { fetches: [], endings: {} };
+  report = emptyReport();
 }

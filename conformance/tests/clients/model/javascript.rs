@@ -11,7 +11,7 @@ use reqwest::Request;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::network::{Arrival, carry};
+use super::network::{Arrival, STALL, connect_and_carry};
 use super::{Call, Ending, Game};
 
 pub struct Player {
@@ -26,11 +26,14 @@ struct Reply {
     endings: BTreeMap<u32, Ending>,
     /// In how many milliseconds the module's next timer is due.
     next_timer: Option<f64>,
+    /// The milliseconds by which the wall clock has stepped between tries.
+    clock_step: i64,
 }
 
 #[derive(Deserialize)]
 struct Fetch {
     id: u32,
+    method: String,
     url: String,
     headers: Vec<(String, String)>,
     body: String,
@@ -51,7 +54,10 @@ impl Player {
         event["steady"] = json!((steady - game.time.started).as_millis());
         let line = format!("{event}\n");
         self.node.stdin.as_mut().unwrap().write_all(line.as_bytes()).unwrap();
-        serde_json::from_str(&self.replies.next().expect("the driver answers").unwrap()).unwrap()
+        let line = self.replies.next().expect("the driver answers").unwrap();
+        let reply: Reply = serde_json::from_str(&line).unwrap();
+        game.time.step_client(reply.clock_step);
+        reply
     }
 }
 
@@ -64,7 +70,7 @@ impl Drop for Player {
 
 impl super::Player for Player {
     fn begin(&mut self, game: &Game) {
-        self.tell(game, json!({ "begin": { "seed": game.seed, "tries": game.tries } }));
+        self.tell(game, json!({ "begin": game.setup }));
     }
 
     async fn call(&mut self, game: &Game, calls: &[Call]) -> Vec<Ending> {
@@ -89,17 +95,22 @@ impl super::Player for Player {
 
 impl Fetch {
     async fn carry(self, game: &Game) -> Value {
-        let mut request = Request::new(http::Method::POST, self.url.parse().unwrap());
+        let mut request = Request::new(self.method.parse().unwrap(), self.url.parse().unwrap());
         for (name, value) in &self.headers {
             let name: http::HeaderName = name.parse().unwrap();
             request.headers_mut().append(name, value.parse().unwrap());
         }
         *request.body_mut() = Some(self.body.into());
 
-        let (response, is_cut) = match carry(&game.world, &request).await {
+        let (response, is_cut) = match connect_and_carry(&game.world, &request).await {
             Arrival::Whole(response) => (response, false),
             Arrival::Cut(response) => (response, true),
             Arrival::Broken => return json!({ "id": self.id }),
+            Arrival::Stalled => {
+                tokio::time::sleep(STALL).await;
+                return json!({ "id": self.id });
+            }
+            Arrival::Refused => return json!({ "id": self.id, "isRefused": true }),
         };
         let headers: Vec<_> = (response.headers().iter())
             .map(|(name, value)| (name.as_str(), value.to_str().unwrap()))

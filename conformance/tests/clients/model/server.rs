@@ -1,7 +1,6 @@
-//! A real server on the memory store, which lives by the model's time.
+//! Two instances of a real server on one memory store, which live by the model's time.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ash_axum::{Ash, VerifiedRequest};
@@ -13,55 +12,95 @@ use ash_store::{
     Book, Count, KeptAnswer, MemoryStore, Record, Store, StoreAge, StoreError, UnixMillis,
     async_trait,
 };
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::response::IntoResponse;
-use axum::routing::post;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::json;
 
-use super::Time;
+use super::ledger::Ledger;
+use super::time::Time;
 
-/// How often the handler ran for each call's number.
-pub type Runs = Arc<Mutex<HashMap<u32, u32>>>;
+/// Where calls go. All but `not-kept` keep answers.
+pub const PATHS: [&str; 12] = [
+    "/api/pay",
+    "/api/pay",
+    "/api/pay",
+    "/api/no-pages",
+    "/api/no-pages",
+    "/api/passes-on",
+    "/api/not-kept",
+    "/api/not-kept",
+    "/api/moved",
+    "/api/see-other/200",
+    "/api/see-other/401",
+    "/api/see-other/503",
+];
 
-/// All but the last keep answers.
-pub const PATHS: [&str; 5] =
-    ["/api/pay", "/api/pay", "/api/no-pages", "/api/passes-on", "/api/not-kept"];
+/// The longest body that the other instance takes.
+pub const SMALL_BODY_LIMIT: usize = 1024;
 
 pub struct Server {
-    pub app: Router,
+    pub instance: Router,
+    /// It takes neither raw nor long bodies, and fewer of its routes take pages or keep answers.
+    pub other_instance: Router,
     pub store: MemoryStore,
 }
 
 impl Server {
-    pub fn start(time: &Arc<Time>, runs: &Runs) -> Self {
-        let (store, clock) = (MemoryStore::new(), Arc::clone(time));
-        let dated = Dated(store.clone(), time.server().into(), Arc::clone(time));
-        let ash: Ash = reference::builder(dated)
-            .books("* /api/*")
-            .no_books("* /api/no-pages")
-            .keep_answers("POST /api/pay")
-            .keep_answers("POST /api/no-pages")
-            .keep_answers("POST /api/passes-on")
-            .no_rate_limit()
-            .clock(move || clock.server())
-            .build()
-            .unwrap();
-
-        let runs = Arc::clone(runs);
-        let handler = move |request: VerifiedRequest, Json(call): Json<u32>| async move {
-            *runs.lock().unwrap().entry(call).or_default() += 1;
-            if request.binding().path() != "/api/passes-on" {
-                return Json(json!({ "call": call })).into_response();
-            }
-            // What a service further on answers when it is sent this request's ASH headers.
-            let id = request.context_id().as_str();
-            let refusal = json!({ "call": call, "error": "ASH_CTX_EXPIRED", "unused": id });
-            (StatusCode::from_u16(451).unwrap(), Json(refusal)).into_response()
+    pub fn start(time: &Arc<Time>, ledger: &Ledger) -> Self {
+        let store = MemoryStore::new();
+        let common = || {
+            let clock = Arc::clone(time);
+            reference::builder(Dated(store.clone(), time.exact().into(), Arc::clone(time)))
+                .books("* /api/*")
+                .no_books("* /api/no-pages")
+                .keep_answers("POST /api/pay")
+                .keep_answers("POST /api/no-pages")
+                .keep_answers("POST /api/moved")
+                .keep_answers("POST /api/see-other/*")
+                .no_rate_limit()
+                .clock(move || clock.server())
         };
-        let app = Router::new().route("/api/{name}", post(handler)).route_layer(ash.layer());
-        Self { app: app.merge(ash.context_route()), store }
+        let usual = common().allow_raw_bodies().keep_answers("POST /api/passes-on");
+        let other = common().max_body_bytes(SMALL_BODY_LIMIT).no_books("* /api/not-kept");
+        Self {
+            instance: routes(&usual.build().unwrap(), ledger),
+            other_instance: routes(&other.build().unwrap(), ledger),
+            store,
+        }
     }
+}
+
+fn routes(ash: &Ash, ledger: &Ledger) -> Router {
+    let api = Router::new().route("/api/{*name}", post(write).merge(get(read_receipt)));
+    api.with_state(ledger.clone()).route_layer(ash.layer()).merge(ash.context_route())
+}
+
+async fn write(State(ledger): State<Ledger>, request: VerifiedRequest, body: String) -> Response {
+    let (path, call) = (request.binding().path(), body.trim().parse().unwrap());
+    // A 307 says that the write is still to be made, so it is no run.
+    if path == "/api/moved" {
+        return Redirect::temporary("/api/pay").into_response();
+    }
+    ledger.with(call, |entry| entry.runs += 1);
+    if let Some(status) = path.strip_prefix("/api/see-other/") {
+        return Redirect::to(&format!("/api/{status}/{call}")).into_response();
+    }
+    if path == "/api/passes-on" {
+        // What a service further on answers when it is sent this request's ASH headers.
+        let id = request.context_id().as_str();
+        let refusal = json!({ "call": call, "error": "ASH_CTX_EXPIRED", "unused": id });
+        return (StatusCode::from_u16(451).unwrap(), Json(refusal)).into_response();
+    }
+    Json(json!({ "call": call })).into_response()
+}
+
+/// The page that a write redirects to. Its path is the status to answer with, and the call's number.
+async fn read_receipt(Path(name): Path<String>) -> impl IntoResponse {
+    let (status, call) = name.split_once('/').unwrap();
+    (status.parse::<StatusCode>().unwrap(), Json(json!({ "call": call.parse::<u32>().unwrap() })))
 }
 
 /// A memory store that was made at a moment of the model's time, which is ahead of the real one.
@@ -70,10 +109,6 @@ struct Dated(MemoryStore, UnixMillis, Arc<Time>);
 
 #[async_trait]
 impl Store for Dated {
-    fn complete_since(&self) -> Option<UnixMillis> {
-        self.0.complete_since().max(Some(self.1))
-    }
-
     fn keeps_books(&self) -> bool {
         true
     }
@@ -83,7 +118,7 @@ impl Store for Dated {
     }
 
     async fn age(&self) -> Option<StoreAge> {
-        let age = UnixMillis::from(self.2.server()).since(self.1);
+        let age = UnixMillis::from(self.2.exact()).since(self.1);
         Some(StoreAge::new(age, age))
     }
 
