@@ -1,6 +1,6 @@
 import { createFetch } from "ash-web";
 import axios from "axios";
-import axiosRetry from "axios-retry";
+import axiosRetry, { isNetworkOrIdempotentRequestError, isSafeRequestError } from "axios-retry";
 import { session } from "./session.js";
 
 export const api = axios.create({
@@ -8,7 +8,14 @@ export const api = axios.create({
   adapter: "fetch",
   env: { fetch: createFetch({ continueUnsettled: true }) },
 });
-axiosRetry(api, { retryDelay: axiosRetry.exponentialDelay });
+axiosRetry(api, {
+  retryDelay: axiosRetry.exponentialDelay,
+  // After the handler's own error, only a read is retried. A write would run again.
+  retryCondition: (error) =>
+    error.response?.headers.has("x-ash-verified")
+      ? isSafeRequestError(error)
+      : isNetworkOrIdempotentRequestError(error),
+});
 
 api.interceptors.request.use((config) => {
   config.headers.Authorization ??= `Bearer ${session.token}`;
