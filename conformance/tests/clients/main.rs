@@ -5,11 +5,14 @@ mod breaks;
 mod conversations;
 mod debug;
 mod layers;
+mod matrix;
 mod model;
 mod network;
 mod recipe;
 mod relay;
 mod scripted;
+mod spelling;
+mod transports;
 mod vectors;
 
 use ash_client::Client;

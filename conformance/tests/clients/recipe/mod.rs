@@ -1,6 +1,6 @@
 //! The manual's recipe for reqwest-retry and a token's refresh, against a real server behind a relay.
 
-mod as_documented;
+pub mod as_documented;
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
