@@ -16,6 +16,9 @@ use crate::{Book, KeptAnswer, Record, StoreError, UnixMillis};
 /// Ids and keys compare byte for byte. Time is an argument; a store needs no clock of its own.
 /// `ash_conformance::store_contract` tests an implementation. The methods for books, for answers
 /// and for the store's age are optional.
+///
+/// Any operation may fail with [`StoreError::Overloaded`], but only if it has changed nothing and
+/// never will. Where that is not certain, the error is [`StoreError::TimedOut`].
 #[async_trait]
 pub trait Store: Debug + Send + Sync + 'static {
     /// Keeps a new, unspent record until [`Record::keep_until`] or later. Never overwrites:
@@ -87,11 +90,7 @@ pub trait Store: Debug + Send + Sync + 'static {
 
     /// A moment after which no page was accepted from any book that the store does not hold. For a
     /// store that lives in one process, it is when the store was made, or later.
-    ///
-    /// The server tells a client that a page of an unknown book, signed after that moment, never
-    /// ran, and the client sends the call again. Ask after [`get_book`](Self::get_book) has found
-    /// nothing. It holds only if the old process stopped before the new one began, and today's
-    /// clients go by [`age`](Self::age) instead. Leave this at `None` in a store that can lose a live book without ending.
+    #[deprecated(note = "it compares two machines' clocks; implement and use `Store::age`")]
     fn complete_since(&self) -> Option<UnixMillis> {
         None
     }
@@ -229,6 +228,7 @@ impl<S: Store + ?Sized> Store for Arc<S> {
         S::spend_page(self, book, number, now).await
     }
 
+    #[allow(deprecated)]
     fn complete_since(&self) -> Option<UnixMillis> {
         S::complete_since(self)
     }

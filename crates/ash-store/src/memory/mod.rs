@@ -68,6 +68,7 @@ impl MemoryStore {
 
     /// The thread that made the store. A server uses it to notice that each of a framework's
     /// workers has made its own.
+    #[doc(hidden)]
     pub fn made_by(&self) -> ThreadId {
         self.0.made_by
     }

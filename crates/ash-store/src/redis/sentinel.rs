@@ -113,11 +113,27 @@ impl Sentinels {
         };
         let services: Vec<HashMap<String, String>> =
             cmd("SENTINEL").arg("MASTERS").query_async(&mut connection).await?;
+        // During a failover, the leading sentinel lists the old address under the new epoch until
+        // every replica follows the new primary. This command has the new address at once. It comes
+        // second, so that the address is never older than the epoch.
+        let promoted = cmd("SENTINEL")
+            .arg("GET-MASTER-ADDR-BY-NAME")
+            .arg(&self.service)
+            .query_async::<Option<(String, u16)>>(&mut connection)
+            .await;
+        let promoted = match promoted {
+            // The account may be allowed only the listing.
+            Err(refusal) if refusal.code().is_some() => None,
+            reply => reply?,
+        };
         *kept = Some(connection);
         let read = |fields: &HashMap<String, String>| {
-            let address = (fields.get("ip")?.clone(), fields.get("port")?.parse().ok()?);
+            let listed = || Some((fields.get("ip")?.clone(), fields.get("port")?.parse().ok()?));
             let epoch = fields.get("config-epoch").and_then(|epoch| epoch.parse().ok());
-            Some(NamedPrimary { address, epoch: epoch.unwrap_or_default() })
+            Some(NamedPrimary {
+                address: promoted.or_else(listed)?,
+                epoch: epoch.unwrap_or_default(),
+            })
         };
         let ours = services.iter().find(|fields| fields.get("name") == Some(&self.service));
         ours.and_then(read).ok_or_else(|| not_found("no sentinel watches the URL's service"))

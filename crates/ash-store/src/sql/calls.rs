@@ -8,7 +8,7 @@ use ash_core::{ChainHash, ContextId};
 use async_trait::async_trait;
 
 use super::database::{Link, ROWS_AT_ONCE, Spend};
-use super::note::NOTE_KEY;
+use super::epoch::EPOCH_KEY;
 use super::operations::{Hit, Read, Verdict};
 use super::rows::{self, AnswerRow, Mark};
 use super::statement::millis;
@@ -58,7 +58,7 @@ impl Store for SqlStore {
         window: Duration,
         now: UnixMillis,
     ) -> Result<Count, StoreError> {
-        if key == NOTE_KEY {
+        if key == EPOCH_KEY {
             return Err(StoreError::backend("a counter's key must be printable ASCII"));
         }
         self.limited(self.hits.submit(Hit { key: key.into(), window, now })).await
@@ -66,13 +66,13 @@ impl Store for SqlStore {
 
     async fn clean_up(&self, now: UnixMillis) -> Result<u64, StoreError> {
         let session = || self.sessions.open(self.options.timeout);
-        // The greatest time is for ever, which the fence's note relies on.
+        // The greatest time is for ever, which the fence's epoch relies on.
         let until = |time| millis(time).min(i64::MAX - 1);
 
         let remove_counters = async {
             let mut database = session().await?;
             // An idle store would otherwise miss a primary that came and went.
-            self.fence.update_note(&mut *database).await?;
+            self.fence.update_epoch(&mut *database).await?;
             Ok(database.remove_counters(until(now)).await?)
         };
         let counters = self.limited(remove_counters).await?;

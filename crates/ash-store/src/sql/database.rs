@@ -11,8 +11,8 @@ use async_trait::async_trait;
 
 use super::connections::{Connections, Session};
 use super::driver::Driver;
+use super::epoch::{EpochReading, Takeover};
 use super::failure::Failure;
-use super::note::{NoteReading, Takeover};
 use super::rows::{AnswerRow, Mark, NewRow, key_of};
 use super::statement::Row;
 use crate::{ConnectError, UnixMillis};
@@ -27,9 +27,9 @@ pub(super) const ROWS_AT_ONCE: u64 = 1000;
 /// claim a row on any connection, at most one finds its key among the winners.
 #[async_trait]
 pub(super) trait Database: StartUp {
-    /// Inserts all of the rows or none. A known key makes the database refuse. The tag of a
-    /// takeover goes in `next_context_id`.
-    async fn insert(&mut self, rows: &[&NewRow], tag: Option<&str>) -> Result<(), Failure>;
+    /// Inserts all of the rows or none. A known key makes the database refuse. During a takeover,
+    /// `row_epoch` goes in `next_context_id`.
+    async fn insert(&mut self, rows: &[&NewRow], row_epoch: Option<&str>) -> Result<(), Failure>;
 
     /// Those of the rows that exist, with every column.
     async fn read(&mut self, keys: &[&str]) -> Result<Vec<Row>, Failure>;
@@ -79,17 +79,17 @@ pub(super) trait FenceStatements: Send {
     /// tell which primary it is.
     async fn primary(&mut self) -> Result<u64, Failure>;
 
-    async fn read_note(&mut self) -> Result<NoteReading, Failure>;
+    async fn read_epoch(&mut self) -> Result<EpochReading, Failure>;
 
-    /// Does nothing if there is a note. It never resets, so no release's clean-up removes it.
-    async fn write_first_note(&mut self, primary: u64) -> Result<(), Failure>;
+    /// Does nothing if there is an epoch. Its row never resets, so no release's clean-up removes it.
+    async fn write_first_epoch(&mut self, primary: u64) -> Result<(), Failure>;
 
-    /// Sets the note's hits to `new` if they are `old`, and tells whether they were.
-    async fn replace_note(&mut self, old: u64, new: u64) -> Result<bool, Failure>;
+    /// Sets the epoch to `new` if it is `old`, and tells whether it was.
+    async fn replace_epoch(&mut self, old: u64, new: u64) -> Result<bool, Failure>;
 
-    /// Inserts the rows without a tag if the note names this primary, and tells whether it did.
-    /// This only saves reading the note first, so a database may always decline.
-    async fn insert_if_noted(&mut self, _rows: &[&NewRow]) -> Result<bool, Failure> {
+    /// Inserts the rows if the epoch is this primary's and no takeover, and tells whether it did.
+    /// This only saves reading the epoch first, so a database may always decline.
+    async fn insert_in_own_epoch(&mut self, _rows: &[&NewRow]) -> Result<bool, Failure> {
         Ok(false)
     }
 
@@ -97,13 +97,13 @@ pub(super) trait FenceStatements: Send {
     /// `last_key` of them.
     async fn next_keys(&mut self, after: &str) -> Result<Vec<Row>, Failure>;
 
-    /// Voids the rows in a range that lack the takeover's tag: it deletes the unspent contexts and
+    /// Voids the rows in a range from before the takeover: it deletes the unspent contexts and
     /// the books, and closes the open chains. It must do nothing once the takeover has ended, since
-    /// new rows then have no tag.
+    /// new rows then record no epoch.
     async fn void(&mut self, keys: KeyRange<'_>, takeover: Takeover) -> Result<(), Failure>;
 }
 
-/// Whether a statement must also find that the fence's note allows it.
+/// Whether a statement must also find that the fence's epoch allows it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fencing {
     On,

@@ -18,10 +18,10 @@ pub(super) enum Failure {
     #[error("the database's answer does not show which rows the statement changed")]
     ChangedRowsUnknown,
     #[error(
-        "the failover fence cannot make its note name this primary; see that every statement goes \
+        "the failover fence cannot make its epoch name this primary; see that every statement goes \
          to one server, and none to a replica"
     )]
-    NoteKeepsChanging,
+    EpochKeepsChanging,
     /// The database turned the statement down, so it changed nothing.
     #[error("{1}{advice}", advice = .0.advice())]
     Refused(Reason, sqlx::Error),

@@ -11,7 +11,7 @@ use ash_core::book::BookId;
 use ash_core::{Binding, BodyHash, ContextId, Mode, Nonce};
 use zeroize::Zeroizing;
 
-use super::note::is_tag;
+use super::epoch::is_row_epoch;
 use super::statement::Row;
 use crate::{Book, KeptAnswer, Record, StoreError, UnixMillis};
 
@@ -138,7 +138,7 @@ pub(super) fn key_of(row: &Row) -> sqlx::Result<&str> {
 }
 
 pub(super) fn read_record(id: &ContextId, row: &Row) -> Result<Record, DamagedRow> {
-    let next = row.text("next_context_id")?.filter(|next| !is_tag(next));
+    let next = row.text("next_context_id")?.filter(|next| !is_row_epoch(next));
     Ok(Record {
         id: id.clone(),
         nonce: row.text("nonce")?.map(str::parse).transpose()?,

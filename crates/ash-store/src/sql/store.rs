@@ -149,7 +149,7 @@ impl SqlStore {
     async fn start_up(&self) -> Result<(), ConnectError> {
         let mut database = self.sessions.open(SETUP_TIMEOUT).await?;
         database.start_up().await?;
-        let error = match self.fence.update_note(&mut *database).await {
+        let error = match self.fence.update_epoch(&mut *database).await {
             Ok(_) => match try_every_statement(&mut *database, self.fence.fencing()).await {
                 Err(trial) if trial.failure.is_read_only() => trial.failure,
                 result => return Ok(result?),
@@ -169,7 +169,9 @@ impl SqlStore {
 
     pub(super) fn assemble(pool: SqlPool, options: Options) -> Self {
         let (sessions, timeout) = (pool.0.sessions(&options), options.timeout);
-        let fence = Arc::new(Fence::new(pool.0.is_fenced(&options), Arc::clone(&sessions)));
+        let (is_fenced, was_asked_for) =
+            (pool.0.is_fenced(&options), options.failover_fence == Some(true));
+        let fence = Arc::new(Fence::new(is_fenced, was_asked_for, Arc::clone(&sessions)));
         Self {
             inserts: Queue::new(&sessions, &fence, timeout),
             reads: Queue::new(&sessions, &fence, timeout),

@@ -8,8 +8,8 @@
 use ash_core::ContextId;
 
 use super::database::{Database, FenceStatements, Fencing, Increment, KeyRange, Link, Spend};
+use super::epoch::Takeover;
 use super::failure::{Failure, Reason};
-use super::note::Takeover;
 use super::rows::{AnswerRow, Mark, NewRow};
 use crate::{ConnectError, StoreError, UnixMillis};
 
@@ -98,11 +98,11 @@ async fn try_operations(
     accepted("counts for the rate limit", database.count(&increments).await)
 }
 
-/// No note names this takeover, so these statements change nothing.
+/// This takeover is not the current epoch, so these statements change nothing.
 async fn try_takeover(statements: &mut dyn FenceStatements) -> Result<(), TrialError> {
     let takeover = Takeover::by(0);
     let hits = takeover.hits;
-    accepted("notes a new primary", statements.replace_note(hits, hits).await)?;
+    accepted("records a new primary", statements.replace_epoch(hits, hits).await)?;
     accepted("finds an old primary's rows", statements.next_keys("~").await)?;
     let no_keys = KeyRange { after: "~", last: "~~" };
     accepted("voids an old primary's rows", statements.void(no_keys, takeover).await)

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 
 use crate::sql::database::{FenceStatements, KeyRange, ROWS_AT_ONCE, Sessions};
+use crate::sql::epoch::{EpochState, Takeover};
 use crate::sql::failure::Failure;
-use crate::sql::note::{NoteState, Takeover};
 use crate::sql::options::SETUP_TIMEOUT;
 
-/// Ends a takeover at once if one step is enough, so that a small table never gets a tag. No request
-/// waits for the voiding of a larger one.
+/// Ends a takeover at once if one step is enough, so that no row of a small table records an epoch.
+/// No request waits for the voiding of a larger one.
 pub(super) async fn finish_if_small(
     statements: &mut dyn FenceStatements,
     takeover: Takeover,
@@ -47,7 +47,7 @@ impl Step {
         takeover: Takeover,
     ) -> Result<(), Failure> {
         statements.void(KeyRange { after: &self.after, last: &self.last_key }, takeover).await?;
-        if self.is_last && statements.replace_note(takeover.hits, takeover.primary()).await? {
+        if self.is_last && statements.replace_epoch(takeover.hits, takeover.primary()).await? {
             tracing::info!("the ASH rows of the database's old primary are all void");
         }
         Ok(())
@@ -89,8 +89,8 @@ async fn void_the_rest(sessions: &dyn Sessions, progress: &mut Progress) -> Resu
     loop {
         let mut database = sessions.open(SETUP_TIMEOUT).await?;
         let Some(statements) = database.fence() else { return Ok(()) };
-        match statements.read_note().await?.state() {
-            NoteState::TakeoverByThisPrimary(takeover) if takeover == progress.takeover => {}
+        match statements.read_epoch().await?.state() {
+            EpochState::TakeoverByThisPrimary(takeover) if takeover == progress.takeover => {}
             // Another instance has ended the takeover, or the primary has changed again.
             _ => return Ok(()),
         }

@@ -1,9 +1,9 @@
-//! MySQL's part of the failover fence. The [note](crate::sql::note) explains the numbers.
+//! MySQL's part of the failover fence. The [epoch](crate::sql::epoch) explains the numbers.
 //!
 //! A primary is known by its `server_id`, which replication requires to differ between the servers.
 //!
-//! Each statement that depends on the note takes a shared lock on it. Without one, the isolation
-//! level could show an old note or an uncommitted one, and a takeover could end under the statement.
+//! Each statement that depends on the epoch takes a shared lock on it. Without one, the isolation
+//! level could show an old epoch or an uncommitted one, and a takeover could end under the statement.
 
 use async_trait::async_trait;
 use sqlx::MySql;
@@ -11,22 +11,22 @@ use sqlx::MySql;
 use super::literal::Literal::Text;
 use crate::sql::connections::Session;
 use crate::sql::database::{FenceStatements, Fencing, KeyRange, ROWS_AT_ONCE};
+use crate::sql::epoch::{EPOCH_KEY, EpochReading, FIRST_TAKEOVER, Takeover};
 use crate::sql::failure::Failure;
-use crate::sql::note::{NOTE_KEY, NoteReading, Takeover};
 use crate::sql::statement::{Row, Statement, Tables};
 
 const PRIMARY: &str = "CAST(@@global.server_id AS SIGNED)";
 
 /// Holds for a context or book that may be spent on this primary.
 ///
-/// The subquery gives the tag that a row needs, or `any` outside a takeover. It gives nothing if
-/// the note is another primary's.
+/// The subquery gives the epoch that a row must record, or `any` outside a takeover. It gives
+/// nothing if the current epoch is another primary's.
 pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "TRUE".into(),
         Fencing::On => format!(
-            "(SELECT IF(hits < 10000000000, 'any', CONCAT('takeover-', hits)) \
-              FROM {counters} WHERE counter_key = '{NOTE_KEY}' AND hits % 10000000000 = {PRIMARY} \
+            "(SELECT IF(hits < {FIRST_TAKEOVER}, 'any', CONCAT('takeover-', hits)) \
+              FROM {counters} WHERE counter_key = '{EPOCH_KEY}' AND hits % {FIRST_TAKEOVER} = {PRIMARY} \
               LOCK IN SHARE MODE) \
              IN ('any', next_context_id)"
         ),
@@ -35,17 +35,17 @@ pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
 
 /// Holds for a context that nothing has continued, and that may be continued on this primary.
 ///
-/// A tag stays in its row when the takeover ends. Release 0.1.1 leaves such rows alone when it
-/// voids the others, so a tag counts only on the primary whose number it ends with.
+/// A row keeps its epoch when the takeover ends. Release 0.1.1 leaves such rows alone when it voids
+/// the others, so a row's epoch counts only on the primary whose number it ends with.
 pub(super) fn may_link(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "next_context_id IS NULL OR next_context_id LIKE 'takeover-%'".into(),
         Fencing::On => format!(
-            "(SELECT CASE WHEN hits < 10000000000 \
+            "(SELECT CASE WHEN hits < {FIRST_TAKEOVER} \
                      THEN next_context_id IS NULL \
                           OR next_context_id LIKE CONCAT('takeover-%', LPAD(hits, 10, '0')) \
                      ELSE next_context_id = CONCAT('takeover-', hits) END \
-              FROM {counters} WHERE counter_key = '{NOTE_KEY}' AND hits % 10000000000 = {PRIMARY} \
+              FROM {counters} WHERE counter_key = '{EPOCH_KEY}' AND hits % {FIRST_TAKEOVER} = {PRIMARY} \
               LOCK IN SHARE MODE)"
         ),
     }
@@ -54,34 +54,34 @@ pub(super) fn may_link(counters: &str, fencing: Fencing) -> String {
 #[async_trait]
 impl FenceStatements for Session<MySql> {
     async fn primary(&mut self) -> Result<u64, Failure> {
-        Ok(self.read_note().await?.primary)
+        Ok(self.read_epoch().await?.primary)
     }
 
-    async fn read_note(&mut self) -> Result<NoteReading, Failure> {
+    async fn read_epoch(&mut self) -> Result<EpochReading, Failure> {
         let Tables { counters, .. } = self.tables();
         let query = format!(
             "SELECT {PRIMARY} AS number, \
-                    (SELECT hits FROM {counters} WHERE counter_key = '{NOTE_KEY}') AS hits"
+                    (SELECT hits FROM {counters} WHERE counter_key = '{EPOCH_KEY}') AS hits"
         );
         let rows = self.run(Statement::new(query)).await?.rows;
         let row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
-        Ok(NoteReading { primary: row.integer("number")?, hits: row.optional_integer("hits")? })
+        Ok(EpochReading { primary: row.integer("number")?, hits: row.optional_integer("hits")? })
     }
 
-    async fn write_first_note(&mut self, primary: u64) -> Result<(), Failure> {
+    async fn write_first_epoch(&mut self, primary: u64) -> Result<(), Failure> {
         let Tables { counters, .. } = self.tables();
         let statement = Statement::new(format!(
             "INSERT INTO {counters} (counter_key, hits, resets_at) \
-             VALUES ('{NOTE_KEY}', {primary}, 9223372036854775807) \
+             VALUES ('{EPOCH_KEY}', {primary}, 9223372036854775807) \
              ON DUPLICATE KEY UPDATE hits = hits"
         ));
         self.run(statement).await.map(drop)
     }
 
-    async fn replace_note(&mut self, old: u64, new: u64) -> Result<bool, Failure> {
+    async fn replace_epoch(&mut self, old: u64, new: u64) -> Result<bool, Failure> {
         let Tables { counters, .. } = self.tables();
         let statement = Statement::new(format!(
-            "UPDATE {counters} SET hits = {new} WHERE counter_key = '{NOTE_KEY}' AND hits = {old}"
+            "UPDATE {counters} SET hits = {new} WHERE counter_key = '{EPOCH_KEY}' AND hits = {old}"
         ));
         Ok(self.run(statement).await?.matched == 1)
     }
@@ -108,7 +108,7 @@ impl FenceStatements for Session<MySql> {
             "DELETE FROM {contexts} \
              WHERE context_id > {after} AND context_id <= {last} AND consumed_at IS NULL \
                    AND NOT (next_context_id <=> 'takeover-{hits}') \
-                   AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{NOTE_KEY}' \
+                   AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{EPOCH_KEY}' \
                         LOCK IN SHARE MODE) \
              LIMIT 9223372036854775807"
         );
@@ -118,7 +118,7 @@ impl FenceStatements for Session<MySql> {
                    AND context_id NOT LIKE '%:%' \
                    AND (next_context_id IS NULL OR next_context_id LIKE 'takeover-%') \
                    AND NOT (next_context_id <=> 'takeover-{hits}') \
-                   AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{NOTE_KEY}' \
+                   AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{EPOCH_KEY}' \
                         LOCK IN SHARE MODE) \
              LIMIT 9223372036854775807"
         );

@@ -30,6 +30,8 @@ const UNSAFE_SETTINGS: [UnsafeSetting; 2] = [
 
 pub(crate) async fn open(url: &str) -> Result<Arc<dyn Store>, ConnectError> {
     let (server, options) = parse_server_url::<MySqlConnectOptions>(url, classify_option)?;
+    // Vitess and PlanetScale refuse this mode, which sqlx sets by default. No statement needs it.
+    let server = server.pipes_as_concat(false);
     // The default is 50 seconds. A few requests for one row that someone keeps locked would then
     // leave enough statements waiting to pass for a stall of the whole database.
     let pool = pool_options::<MySql>().after_connect(|connection, _| {

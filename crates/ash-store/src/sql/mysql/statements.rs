@@ -21,7 +21,7 @@ use crate::sql::statement::{Outcome, Row, Statement, Tables, millis, placeholder
 
 #[async_trait]
 impl Database for Session<MySql> {
-    async fn insert(&mut self, rows: &[&NewRow], tag: Option<&str>) -> Result<(), Failure> {
+    async fn insert(&mut self, rows: &[&NewRow], row_epoch: Option<&str>) -> Result<(), Failure> {
         let Tables { contexts, .. } = self.tables();
         let values = placeholders("(?, ?, ?, ?, ?, ?, ?, ?)", rows.len());
         let statement = Statement::new(format!(
@@ -32,7 +32,7 @@ impl Database for Session<MySql> {
         .bind_rows(rows, |statement, row| {
             let statement = statement.bind(&row.key).bind(row.binding()).bind(row.mode());
             let statement = statement.bind(millis(row.issued_at)).bind(millis(row.expires_at));
-            statement.bind(row.secret()).bind(row.details()).bind(tag)
+            statement.bind(row.secret()).bind(row.details()).bind(row_epoch)
         });
         self.run(statement).await.map(drop)
     }

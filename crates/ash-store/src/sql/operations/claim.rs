@@ -94,8 +94,8 @@ impl<C: Claim> Operation for C {
         fence: &Fence,
         batch: &mut Vec<Waiting<Self>>,
     ) -> Result<(), Failure> {
-        // A claim may have lost only because the fence's note was missing. So the losers of the
-        // first attempt get another, once the note is this primary's.
+        // A claim may have lost only because the fence's epoch was missing. So the losers of the
+        // first attempt get another, once the epoch is this primary's.
         if fence.fencing() == Fencing::On {
             match attempt(database, batch, Fencing::On).await {
                 Ok(winners) => answer(batch, &winners, Losers::Stay),
@@ -103,7 +103,7 @@ impl<C: Claim> Operation for C {
                 Err(failure) => return Err(failure),
             }
             if !batch.is_empty() {
-                fence.update_note(database).await?;
+                fence.update_epoch(database).await?;
             }
         }
         while !batch.is_empty() {

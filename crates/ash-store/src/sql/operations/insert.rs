@@ -1,9 +1,9 @@
 //! Inserting contexts, books and answers.
 
 use crate::sql::database::{Database, Fencing};
+use crate::sql::epoch::Takeover;
 use crate::sql::failure::{Failure, Reason};
 use crate::sql::fence::Fence;
-use crate::sql::note::Takeover;
 use crate::sql::queue::{Operation, Waiting, operations};
 use crate::sql::rows::{AnswerRow, NewRow};
 
@@ -39,14 +39,14 @@ async fn insert(
         && !fence.saw_takeover()
         && let Some(statements) = database.fence()
     {
-        match statements.insert_if_noted(rows).await {
+        match statements.insert_in_own_epoch(rows).await {
             Ok(true) => return Ok(()),
             Err(failure) if !failure.is(Reason::Withheld) => return Err(failure),
             Ok(false) | Err(_) => {}
         }
     }
-    let tag = fence.update_note(database).await?.map(Takeover::tag);
-    database.insert(rows, tag.as_deref()).await
+    let row_epoch = fence.update_epoch(database).await?.map(Takeover::row_epoch);
+    database.insert(rows, row_epoch.as_deref()).await
 }
 
 /// An answer needs no fence: it lets nothing run, on any primary.

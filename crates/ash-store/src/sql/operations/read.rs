@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use crate::sql::database::Database;
+use crate::sql::epoch::Takeover;
 use crate::sql::failure::Failure;
 use crate::sql::fence::Fence;
-use crate::sql::note::Takeover;
 use crate::sql::queue::{Operation, Waiting};
 use crate::sql::rows::key_of;
 use crate::sql::statement::Row;
@@ -26,8 +26,9 @@ impl Operation for Read {
         fence: &Fence,
         batch: &mut Vec<Waiting<Self>>,
     ) -> Result<(), Failure> {
-        // The note is read before the rows. If the takeover has ended by then, they are all good.
-        let takeover = if fence.saw_takeover() { fence.update_note(database).await? } else { None };
+        // The epoch is read before the rows. If the takeover has ended by then, they are all good.
+        let takeover =
+            if fence.saw_takeover() { fence.update_epoch(database).await? } else { None };
 
         let mut keys: Vec<_> = batch.iter().map(|waiting| waiting.operation.key()).collect();
         keys.dedup();
@@ -51,5 +52,5 @@ impl Operation for Read {
 fn awaits_deletion(row: &Row, takeover: Option<Takeover>) -> sqlx::Result<bool> {
     let Some(takeover) = takeover else { return Ok(false) };
     let is_unspent = row.optional_integer("consumed_at")?.is_none();
-    Ok(is_unspent && row.text("next_context_id")? != Some(&takeover.tag()))
+    Ok(is_unspent && row.text("next_context_id")? != Some(&takeover.row_epoch()))
 }

@@ -1,6 +1,6 @@
-//! PostgreSQL's part of the failover fence. The [note](crate::sql::note) explains the numbers.
+//! PostgreSQL's part of the failover fence. The [epoch](crate::sql::epoch) explains the numbers.
 //!
-//! A statement reads the note and the rows from one snapshot. So if it sees that a takeover has
+//! A statement reads the epoch and the rows from one snapshot. So if it sees that a takeover has
 //! ended, it also sees all that was voided. If it sees the takeover, it sees no later row.
 
 use async_trait::async_trait;
@@ -10,8 +10,8 @@ use super::planner::BY_INDEX;
 use super::values::text_literal;
 use crate::sql::connections::Session;
 use crate::sql::database::{FenceStatements, Fencing, KeyRange, ROWS_AT_ONCE};
+use crate::sql::epoch::{EPOCH_KEY, EpochReading, FIRST_TAKEOVER, Takeover};
 use crate::sql::failure::Failure;
-use crate::sql::note::{NOTE_KEY, NoteReading, Takeover};
 use crate::sql::rows::NewRow;
 use crate::sql::statement::{Row, Statement, Tables};
 
@@ -21,14 +21,14 @@ const PRIMARY: &str = "('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::
 
 /// Holds for a context or book that may be spent on this primary.
 ///
-/// The subquery gives the tag that a row needs, or `any` outside a takeover. It gives nothing if
-/// the note is another primary's.
+/// The subquery gives the epoch that a row must record, or `any` outside a takeover. It gives
+/// nothing if the current epoch is another primary's.
 pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "TRUE".into(),
         Fencing::On => format!(
-            "(SELECT CASE WHEN hits < 10000000000 THEN 'any' ELSE 'takeover-' || hits END \
-              FROM {counters} WHERE counter_key = '{NOTE_KEY}' AND hits % 10000000000 = {PRIMARY}) \
+            "(SELECT CASE WHEN hits < {FIRST_TAKEOVER} THEN 'any' ELSE 'takeover-' || hits END \
+              FROM {counters} WHERE counter_key = '{EPOCH_KEY}' AND hits % {FIRST_TAKEOVER} = {PRIMARY}) \
              = ANY (ARRAY['any', next_context_id::text])"
         ),
     }
@@ -36,18 +36,18 @@ pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
 
 /// Holds for a context that nothing has continued, and that may be continued on this primary.
 ///
-/// A tag stays in its row when the takeover ends. Release 0.1.1 leaves such rows alone when it
-/// voids the others, so a tag counts only on the primary whose number it ends with.
+/// A row keeps its epoch when the takeover ends. Release 0.1.1 leaves such rows alone when it voids
+/// the others, so a row's epoch counts only on the primary whose number it ends with.
 pub(super) fn may_link(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "next_context_id IS NULL OR next_context_id LIKE 'takeover-%'".into(),
         Fencing::On => format!(
             "coalesce(next_context_id, '') LIKE ANY ((\
-                 SELECT CASE WHEN hits < 10000000000 \
+                 SELECT CASE WHEN hits < {FIRST_TAKEOVER} \
                         THEN ARRAY['', 'takeover-%' || lpad(hits::text, 10, '0')] \
                         ELSE ARRAY['takeover-' || hits] END \
                  FROM {counters} \
-                 WHERE counter_key = '{NOTE_KEY}' AND hits % 10000000000 = {PRIMARY})::text[])"
+                 WHERE counter_key = '{EPOCH_KEY}' AND hits % {FIRST_TAKEOVER} = {PRIMARY})::text[])"
         ),
     }
 }
@@ -60,58 +60,58 @@ impl FenceStatements for Session<Postgres> {
         primary_in(&self.run(Statement::new(query)).await?.rows)
     }
 
-    async fn read_note(&mut self) -> Result<NoteReading, Failure> {
+    async fn read_epoch(&mut self) -> Result<EpochReading, Failure> {
         let Tables { counters, .. } = self.tables();
         let query = format!(
             "SELECT CASE WHEN NOT pg_is_in_recovery() THEN {PRIMARY} END AS number, \
-                    (SELECT hits FROM {counters} WHERE counter_key = '{NOTE_KEY}') AS hits"
+                    (SELECT hits FROM {counters} WHERE counter_key = '{EPOCH_KEY}') AS hits"
         );
         let rows = self.run(Statement::new(query)).await?.rows;
         let hits = rows.first().ok_or(sqlx::Error::RowNotFound)?.optional_integer("hits")?;
-        Ok(NoteReading { primary: primary_in(&rows)?, hits })
+        Ok(EpochReading { primary: primary_in(&rows)?, hits })
     }
 
-    async fn write_first_note(&mut self, primary: u64) -> Result<(), Failure> {
+    async fn write_first_epoch(&mut self, primary: u64) -> Result<(), Failure> {
         let Tables { counters, .. } = self.tables();
         let statement = Statement::transaction(&[
             "BEGIN ISOLATION LEVEL READ COMMITTED",
             &format!(
                 "INSERT INTO {counters} (counter_key, hits, resets_at) \
-                 VALUES ('{NOTE_KEY}', {primary}, 9223372036854775807) ON CONFLICT DO NOTHING"
+                 VALUES ('{EPOCH_KEY}', {primary}, 9223372036854775807) ON CONFLICT DO NOTHING"
             ),
             "COMMIT",
         ]);
         self.run(statement).await.map(drop)
     }
 
-    /// Release 0.1.1 locks the note for as long as it voids. Sessions must not pile up behind that.
-    async fn replace_note(&mut self, old: u64, new: u64) -> Result<bool, Failure> {
+    /// Release 0.1.1 locks the epoch for as long as it voids. Sessions must not pile up behind that.
+    async fn replace_epoch(&mut self, old: u64, new: u64) -> Result<bool, Failure> {
         let Tables { counters, .. } = self.tables();
         let statement = Statement::transaction(&[
             "BEGIN ISOLATION LEVEL READ COMMITTED",
             "SET LOCAL lock_timeout = '1s'",
             &format!(
-                "UPDATE {counters} SET hits = {new} WHERE counter_key = '{NOTE_KEY}' AND hits = {old}"
+                "UPDATE {counters} SET hits = {new} WHERE counter_key = '{EPOCH_KEY}' AND hits = {old}"
             ),
             "COMMIT",
         ]);
         Ok(self.run(statement).await?.matched == 1)
     }
 
-    async fn insert_if_noted(&mut self, rows: &[&NewRow]) -> Result<bool, Failure> {
+    async fn insert_in_own_epoch(&mut self, rows: &[&NewRow]) -> Result<bool, Failure> {
         let Tables { contexts, counters, .. } = self.tables();
         let text = match rows {
             [_] => format!(
                 "INSERT INTO {contexts} \
                      (context_id, binding, mode, issued_at, expires_at, nonce, details) \
                  SELECT $1, $2, $3, $4, $5, $6, $7 \
-                 WHERE (SELECT hits = {PRIMARY} FROM {counters} WHERE counter_key = '{NOTE_KEY}')"
+                 WHERE (SELECT hits = {PRIMARY} FROM {counters} WHERE counter_key = '{EPOCH_KEY}')"
             ),
             _ => format!(
                 "INSERT INTO {contexts} \
                      (context_id, binding, mode, issued_at, expires_at, nonce, details) \
                  SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7) \
-                 WHERE (SELECT hits = {PRIMARY} FROM {counters} WHERE counter_key = '{NOTE_KEY}')"
+                 WHERE (SELECT hits = {PRIMARY} FROM {counters} WHERE counter_key = '{EPOCH_KEY}')"
             ),
         };
         Ok(self.run(Statement::new(text).bind_new_rows(rows)).await?.matched > 0)
@@ -144,7 +144,7 @@ impl FenceStatements for Session<Postgres> {
                 "DELETE FROM {contexts} \
                  WHERE context_id > {after} AND context_id <= {last} AND consumed_at IS NULL \
                        AND next_context_id IS DISTINCT FROM 'takeover-{hits}' \
-                       AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{NOTE_KEY}')"
+                       AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{EPOCH_KEY}')"
             ),
             &format!(
                 "UPDATE {contexts} SET next_context_id = 'voided-by-failover' \
@@ -152,7 +152,7 @@ impl FenceStatements for Session<Postgres> {
                        AND context_id NOT LIKE '%:%' \
                        AND (next_context_id IS NULL OR next_context_id LIKE 'takeover-%') \
                        AND next_context_id IS DISTINCT FROM 'takeover-{hits}' \
-                       AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{NOTE_KEY}')"
+                       AND (SELECT hits = {hits} FROM {counters} WHERE counter_key = '{EPOCH_KEY}')"
             ),
             "COMMIT",
         ]);

@@ -19,7 +19,7 @@ use crate::sql::statement::{Row, Statement, Tables, bigint, millis};
 
 #[async_trait]
 impl Database for Session<Postgres> {
-    async fn insert(&mut self, rows: &[&NewRow], tag: Option<&str>) -> Result<(), Failure> {
+    async fn insert(&mut self, rows: &[&NewRow], row_epoch: Option<&str>) -> Result<(), Failure> {
         let Tables { contexts, .. } = self.tables();
         let text = match rows {
             [_] => format!(
@@ -33,7 +33,7 @@ impl Database for Session<Postgres> {
                  SELECT *, $8 FROM unnest($1, $2, $3, $4, $5, $6, $7)"
             ),
         };
-        self.run(Statement::new(text).bind_new_rows(rows).bind(tag)).await.map(drop)
+        self.run(Statement::new(text).bind_new_rows(rows).bind(row_epoch)).await.map(drop)
     }
 
     async fn read(&mut self, keys: &[&str]) -> Result<Vec<Row>, Failure> {
