@@ -123,6 +123,7 @@ async fn books_take_room_until_they_are_swept_and_pages_take_none() -> Outcome {
 }
 
 #[tokio::test]
+#[allow(deprecated)]
 async fn it_is_complete_since_it_was_made_or_since_it_could_forget_a_book() -> Outcome {
     let (before, store, after) = (UnixMillis::now(), MemoryStore::new(), UnixMillis::now());
     let made_at = store.complete_since();

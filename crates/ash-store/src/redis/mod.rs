@@ -5,6 +5,7 @@
 //! | That a context or a page is spent at most once | The Lua in `script/` |
 //! | What is stored | `format`, `book` and `answer` |
 //! | Batches, time-outs, and what is sent again | `task/` |
+//! | What is shed under overload | `task/waiting` and the crate's `shedding` |
 //! | How the primary is found | `url`, `source`, `sentinel` and `survey` |
 
 mod age;
@@ -166,6 +167,8 @@ impl RedisStoreBuilder {
     }
 
     /// Sets how long an operation may take, connecting included. The default is 2 seconds.
+    ///
+    /// An operation that cannot be sent in time fails sooner, with [`StoreError::Overloaded`].
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }

@@ -6,6 +6,7 @@ use ash_core::answer::SealedAnswer;
 use ash_core::book::BookId;
 use ash_core::{ChainHash, ContextId};
 use async_trait::async_trait;
+use tokio::time::Instant;
 
 use super::database::{Link, ROWS_AT_ONCE, Spend};
 use super::epoch::EPOCH_KEY;
@@ -18,11 +19,11 @@ use crate::{Book, Count, KeptAnswer, RETENTION, Record, Store, StoreError, UnixM
 #[async_trait]
 impl Store for SqlStore {
     async fn insert(&self, record: Record) -> Result<(), StoreError> {
-        self.limited(self.inserts.submit(record.into())).await
+        self.inserts.submit(record.into()).await
     }
 
     async fn get(&self, id: &ContextId) -> Result<Option<Record>, StoreError> {
-        let row = self.limited(self.reads.submit(Read(id.as_str().into()))).await?;
+        let row = self.reads.submit(Read(id.as_str().into())).await?;
         row.map(|row| rows::read_record(id, &row).map_err(StoreError::Backend)).transpose()
     }
 
@@ -33,20 +34,19 @@ impl Store for SqlStore {
         now: UnixMillis,
     ) -> Result<(), StoreError> {
         let spend = Spend { id: id.clone(), proof_hash: proof.to_string(), now };
-        self.limited(async {
-            if self.spends.submit(spend).await? == Verdict::Won {
-                return Ok(());
-            }
-            self.get(id).await?.ok_or(StoreError::NotFound)?.check_spendable(now)?;
-            // The record arrived after the update looked for it.
-            Err(StoreError::NotFound)
-        })
-        .await
+        let started = Instant::now();
+        if self.spends.submit(spend).await? == Verdict::Won {
+            return Ok(());
+        }
+        let record = self.limited(started, self.get(id)).await?;
+        record.ok_or(StoreError::NotFound)?.check_spendable(now)?;
+        // The record arrived after the update looked for it.
+        Err(StoreError::NotFound)
     }
 
     async fn link(&self, id: &ContextId, next: &ContextId) -> Result<(), StoreError> {
         let link = Link { id: id.clone(), next: next.clone() };
-        match self.limited(self.links.submit(link)).await? {
+        match self.links.submit(link).await? {
             Verdict::Won => Ok(()),
             Verdict::Lost => Err(StoreError::NotLinkable),
         }
@@ -61,7 +61,7 @@ impl Store for SqlStore {
         if key == EPOCH_KEY {
             return Err(StoreError::backend("a counter's key must be printable ASCII"));
         }
-        self.limited(self.hits.submit(Hit { key: key.into(), window, now })).await
+        self.hits.submit(Hit { key: key.into(), window, now }).await
     }
 
     async fn clean_up(&self, now: UnixMillis) -> Result<u64, StoreError> {
@@ -75,13 +75,13 @@ impl Store for SqlStore {
             self.fence.update_epoch(&mut *database).await?;
             Ok(database.remove_counters(until(now)).await?)
         };
-        let counters = self.limited(remove_counters).await?;
+        let counters = self.limited(Instant::now(), remove_counters).await?;
 
         // Each statement has a session of its own, so that calls get their turn in between.
         let remove_rows = async || Ok(session().await?.remove_rows(until(now - RETENTION)).await?);
         let mut rows = 0;
         while rows < ROWS_AT_ONCE
-            && let removed @ 1.. = self.limited(remove_rows()).await?
+            && let removed @ 1.. = self.limited(Instant::now(), remove_rows()).await?
         {
             rows += removed;
         }
@@ -93,11 +93,11 @@ impl Store for SqlStore {
     }
 
     async fn insert_book(&self, book: Book) -> Result<(), StoreError> {
-        self.limited(self.inserts.submit(book.into())).await
+        self.inserts.submit(book.into()).await
     }
 
     async fn get_book(&self, id: &BookId) -> Result<Option<Book>, StoreError> {
-        let row = self.limited(self.reads.submit(Read(rows::book_key(id)))).await?;
+        let row = self.reads.submit(Read(rows::book_key(id))).await?;
         row.map(|row| rows::read_book(id, &row).map_err(StoreError::Backend)).transpose()
     }
 
@@ -108,14 +108,12 @@ impl Store for SqlStore {
         now: UnixMillis,
     ) -> Result<(), StoreError> {
         book.check_page(number, now)?;
-        self.limited(async {
-            if self.marks.submit(Mark::new(book, number, now)).await? == Verdict::Won {
-                return Ok(());
-            }
-            self.get_book(&book.id).await?.ok_or(StoreError::NotFound)?;
-            Err(StoreError::AlreadySpent)
-        })
-        .await
+        let started = Instant::now();
+        if self.marks.submit(Mark::new(book, number, now)).await? == Verdict::Won {
+            return Ok(());
+        }
+        self.limited(started, self.get_book(&book.id)).await?.ok_or(StoreError::NotFound)?;
+        Err(StoreError::AlreadySpent)
     }
 
     fn keeps_answers(&self) -> bool {
@@ -124,7 +122,7 @@ impl Store for SqlStore {
 
     async fn keep_answer(&self, answer: KeptAnswer) -> Result<(), StoreError> {
         let row = AnswerRow::new(answer)?;
-        self.limited(self.answers.submit(row)).await
+        self.answers.submit(row).await
     }
 
     async fn get_answer(
@@ -132,17 +130,19 @@ impl Store for SqlStore {
         id: &ContextId,
         now: UnixMillis,
     ) -> Result<Option<SealedAnswer>, StoreError> {
-        let row = self.limited(self.answer_reads.submit(Read(rows::answer_key(id)?))).await?;
+        let row = self.answer_reads.submit(Read(rows::answer_key(id)?)).await?;
         row.map_or(Ok(None), |row| rows::read_answer(&row, now).map_err(StoreError::Backend))
     }
 }
 
 impl SqlStore {
-    /// All the steps of one call share the time limit.
+    /// Runs a step in what is left of the timeout of a call that began at `started`.
     async fn limited<T>(
         &self,
+        started: Instant,
         work: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        tokio::time::timeout(self.options.timeout, work).await.map_err(|_| StoreError::TimedOut)?
+        let left = self.options.timeout.saturating_sub(started.elapsed());
+        tokio::time::timeout(left, work).await.map_err(|_| StoreError::TimedOut)?
     }
 }

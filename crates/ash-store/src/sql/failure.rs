@@ -84,6 +84,7 @@ impl Failure {
     pub(super) fn describe(&self) -> StoreError {
         match self {
             Self::TimedOut => StoreError::TimedOut,
+            Self::Stalled(_) => StoreError::Overloaded,
             Self::Refused(Reason::DuplicateKey, _) => StoreError::AlreadyExists,
             _ => StoreError::backend(self.to_string()),
         }

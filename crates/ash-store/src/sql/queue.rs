@@ -2,21 +2,19 @@
 //!
 //! A lone operation starts at once, and those that arrive while it runs make up the next batch.
 //! Batches run in tasks of their own, so a caller that goes away cannot interrupt a statement that
-//! others share.
+//! others share. Each queue has a window and a backlog, which do the [shedding](crate::shedding).
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout};
 
 use super::database::{Database, Sessions};
 use super::failure::Failure;
 use super::fence::Fence;
+use crate::shedding::{Backlog, Flight, Queued, Window, longest_wait};
 use crate::{StoreError, lock};
-
-/// The most operations of one kind that may wait.
-const MAX_WAITING: usize = 16_384;
 
 /// One batch at a time makes the largest batches. A second may run beside it when this many
 /// operations wait, or when the first has run for so long that it may be stuck behind a lock.
@@ -61,15 +59,26 @@ pub(super) trait Operation: Sized + Send + Sync + 'static {
 pub(super) struct Waiting<O: Operation> {
     pub(super) operation: O,
     caller: oneshot::Sender<Result<O::Output, StoreError>>,
+    queued_at: Instant,
 }
 
 impl<O: Operation> Waiting<O> {
     pub(super) fn answer(self, output: O::Output) {
         let _ = self.caller.send(Ok(output));
     }
+}
+
+impl<O: Operation> Queued for Waiting<O> {
+    fn queued_at(&self) -> Instant {
+        self.queued_at
+    }
 
     fn is_wanted(&self) -> bool {
         !self.caller.is_closed()
+    }
+
+    fn shed(self) {
+        let _ = self.caller.send(Err(StoreError::Overloaded));
     }
 }
 
@@ -86,7 +95,8 @@ pub(super) struct Queue<O: Operation> {
 }
 
 struct State<O: Operation> {
-    waiting: VecDeque<Waiting<O>>,
+    waiting: Backlog<Waiting<O>>,
+    window: Window,
     workers: usize,
     last_batch_at: Instant,
 }
@@ -97,85 +107,106 @@ impl<O: Operation> Queue<O> {
         fence: &Arc<Fence>,
         timeout: Duration,
     ) -> Arc<Self> {
-        let state = State { waiting: VecDeque::new(), workers: 0, last_batch_at: Instant::now() };
-        let state = Mutex::new(state);
+        let now = Instant::now();
+        let (waiting, window) = (Backlog::default(), Window::new(timeout, now));
+        let state = Mutex::new(State { waiting, window, workers: 0, last_batch_at: now });
         Arc::new(Self { sessions: Arc::clone(sessions), fence: Arc::clone(fence), timeout, state })
     }
 
-    /// Gives the operation's result once it is committed. If this future is dropped before the
-    /// operation's batch starts, the operation is never run.
+    /// Gives the operation's result once it is committed, within the timeout. If this future is
+    /// dropped before the operation's batch starts, the operation is never run.
     pub(super) async fn submit(self: &Arc<Self>, operation: O) -> Result<O::Output, StoreError> {
-        let (caller, answer) = oneshot::channel();
-        if let Some(worker) = self.push(Waiting { operation, caller })? {
+        let ((caller, mut answer), queued_at) = (oneshot::channel(), Instant::now());
+        if let Some(worker) = self.push(Waiting { operation, caller, queued_at }) {
             tokio::spawn(worker.work());
         }
-        answer
-            .await
-            .map_err(|_| StoreError::backend("the runtime of the store's task has ended"))?
+        let answer = match timeout(longest_wait(self.timeout), &mut answer).await {
+            Ok(answer) => answer,
+            // The workers may all be stuck, so the caller itself sheds what has not been sent.
+            Err(_) => {
+                lock(&self.state).shed_late(Instant::now());
+                let left = self.timeout.saturating_sub(queued_at.elapsed());
+                timeout(left, answer).await.map_err(|_| StoreError::TimedOut)?
+            }
+        };
+        answer.map_err(|_| StoreError::backend("the runtime of the store's task has ended"))?
     }
 
-    fn push(self: &Arc<Self>, waiting: Waiting<O>) -> Result<Option<Worker<O>>, StoreError> {
-        let mut state = lock(&self.state);
-        state.forget_departed();
-        if state.waiting.len() >= MAX_WAITING {
-            return Err(StoreError::backend(format!(
-                "the database is not keeping up: {MAX_WAITING} operations are waiting for it"
-            )));
-        }
-        state.waiting.push_back(waiting);
-        if !state.needs_worker() {
-            return Ok(None);
+    fn push(self: &Arc<Self>, waiting: Waiting<O>) -> Option<Worker<O>> {
+        let (mut state, now) = (lock(&self.state), waiting.queued_at);
+        state.shed_late(now);
+        state.waiting.push(waiting);
+        if !state.needs_worker(now) {
+            return None;
         }
         state.workers += 1;
-        state.last_batch_at = Instant::now();
-        Ok(Some(Worker { queue: Arc::clone(self), is_counted: true }))
+        state.last_batch_at = now;
+        Some(Worker { queue: Arc::clone(self), is_counted: true, flight: None })
     }
 
-    fn take_batch(&self) -> Vec<Waiting<O>> {
+    /// Takes what the window has room for, but leaves a second worker its half.
+    fn take_batch(&self) -> (Vec<Waiting<O>>, Flight) {
         let mut state = lock(&self.state);
-        state.last_batch_at = Instant::now();
+        let (State { waiting, window, last_batch_at, .. }, now) = (&mut *state, Instant::now());
+        *last_batch_at = now;
+        let share = if O::IS_BACKGROUND { window.size() } else { window.size().div_ceil(2) };
+        let room = window.room().min(share).min(MAX_BATCH_OPERATIONS);
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        while let Some(next) = state.waiting.front() {
+        let fits = |next: &Waiting<O>| {
+            let is_first = bytes == 0;
             bytes += next.operation.bytes();
-            let is_full = batch.len() == MAX_BATCH_OPERATIONS || bytes > MAX_BATCH_BYTES;
-            if is_full && !batch.is_empty() {
-                break;
-            }
-            batch.extend(state.waiting.pop_front().filter(Waiting::is_wanted));
-        }
+            is_first || bytes <= MAX_BATCH_BYTES
+        };
+        waiting.take(room, window, now, fits, &mut batch);
+        let flight = window.send(batch.len(), now);
         drop(state);
         batch.sort_by(|a, b| a.operation.key().cmp(b.operation.key()));
-        batch
+        (batch, flight)
     }
 
     /// When the database refuses a batch, each half is tried by itself, until the refusal reaches
     /// only the operation that caused it.
-    async fn run_batch(&self, mut database: Box<dyn Database>) {
-        let mut parts = vec![self.take_batch()];
+    async fn run_batch(&self, database: &mut dyn Database, batch: Vec<Waiting<O>>) -> BatchEnd {
+        let mut parts = vec![batch];
         while let Some(mut part) = parts.pop() {
             if part.is_empty() {
                 continue;
             }
-            match O::run(&mut *database, &self.fence, &mut part).await {
+            match O::run(database, &self.fence, &mut part).await {
                 Ok(()) => {}
                 Err(failure) if !failure.is_refusal() => {
+                    let timed_out = matches!(failure, Failure::TimedOut);
                     part.extend(parts.into_iter().flatten());
-                    return fail(part, failure);
+                    fail(part, failure);
+                    return if timed_out { BatchEnd::TimedOut } else { BatchEnd::Broken };
                 }
                 Err(failure) if part.len() <= 1 => fail(part, failure),
                 Err(_) => parts.extend([part.split_off(part.len() / 2), part]),
             }
             parts.iter_mut().for_each(|part| part.retain(Waiting::is_wanted));
         }
+        BatchEnd::Answered
+    }
+
+    fn take_all(&self) -> Vec<Waiting<O>> {
+        lock(&self.state).waiting.remove_until(Instant::now()).collect()
     }
 }
 
+/// What the end of a batch says about the database's speed.
+enum BatchEnd {
+    Answered,
+    TimedOut,
+    /// The connection failed, which says nothing.
+    Broken,
+}
+
 impl<O: Operation> State<O> {
-    fn needs_worker(&self) -> bool {
+    fn needs_worker(&self, now: Instant) -> bool {
         match self.workers {
             0 => true,
-            1 if !O::IS_BACKGROUND => {
-                self.waiting.len() >= BACKLOG || self.last_batch_at.elapsed() > SLOW_BATCH
+            1 if !O::IS_BACKGROUND && self.window.room() > 0 => {
+                self.waiting.len() >= BACKLOG || now.duration_since(self.last_batch_at) > SLOW_BATCH
             }
             _ => false,
         }
@@ -183,12 +214,12 @@ impl<O: Operation> State<O> {
 
     fn has_full_batch(&self) -> bool {
         let bytes = || self.waiting.iter().map(|waiting| waiting.operation.bytes()).sum::<usize>();
-        self.waiting.len() >= MAX_BATCH_OPERATIONS || bytes() >= MAX_BATCH_BYTES
+        self.waiting.len() >= MAX_BATCH_OPERATIONS.min(self.window.size())
+            || bytes() >= MAX_BATCH_BYTES
     }
 
-    /// Callers give up in the order in which they came, so it is enough to look at the front.
-    fn forget_departed(&mut self) {
-        while self.waiting.pop_front_if(|waiting| !waiting.is_wanted()).is_some() {}
+    fn shed_late(&mut self, now: Instant) {
+        self.waiting.shed_late(&self.window, now);
     }
 }
 
@@ -200,10 +231,12 @@ fn fail<O: Operation>(mut batch: Vec<Waiting<O>>, failure: Failure) {
     let _ = last.caller.send(Err(failure.into()));
 }
 
-/// Runs batches for as long as any operation waits.
+/// Runs batches for as long as any operation waits and the window has room.
 struct Worker<O: Operation> {
     queue: Arc<Queue<O>>,
     is_counted: bool,
+    /// The batch that it is running.
+    flight: Option<Flight>,
 }
 
 impl<O: Operation> Worker<O> {
@@ -214,20 +247,40 @@ impl<O: Operation> Worker<O> {
                 tokio::time::sleep(BACKGROUND_DELAY).await;
             }
             match queue.sessions.open(queue.timeout).await {
-                Ok(database) => queue.run_batch(database).await,
+                Ok(mut database) => self.run_next_batch(&mut *database).await,
                 // Those who came during the wait have time left for another try.
-                Err(Failure::TimedOut) => {}
-                Err(failure) => fail(queue.take_batch(), failure),
+                Err(Failure::TimedOut) => tracing::warn!(
+                    "the ASH store got no database connection in time; the database is down or \
+                     stalled, or the application's own queries have taken the whole pool"
+                ),
+                Err(failure) => fail(queue.take_all(), failure),
             }
         }
     }
 
-    /// Finding the queue empty and leaving are one step, or an operation could arrive between them
-    /// and wait for a worker that has gone.
+    async fn run_next_batch(&mut self, database: &mut dyn Database) {
+        let (batch, flight) = self.queue.take_batch();
+        if batch.is_empty() {
+            return;
+        }
+        self.flight = Some(flight);
+        let end = self.queue.run_batch(database, batch).await;
+        self.flight = None;
+        let window = &mut lock(&self.queue.state).window;
+        window.release(flight);
+        match end {
+            BatchEnd::Answered => window.on_answer(flight, Instant::now()),
+            BatchEnd::TimedOut => window.on_timeout(),
+            BatchEnd::Broken => {}
+        }
+    }
+
+    /// Finding no work and leaving are one step, or an operation could arrive between them and wait
+    /// for a worker that has gone. A full window means that the other worker is running, and stays.
     fn stays(&mut self) -> bool {
         let mut state = lock(&self.queue.state);
-        state.forget_departed();
-        if state.waiting.is_empty() {
+        state.shed_late(Instant::now());
+        if state.waiting.is_empty() || state.window.room() == 0 {
             state.workers -= 1;
             self.is_counted = false;
         }
@@ -240,9 +293,12 @@ impl<O: Operation> Drop for Worker<O> {
     fn drop(&mut self) {
         if self.is_counted {
             let mut state = lock(&self.queue.state);
+            if let Some(flight) = self.flight {
+                state.window.release(flight);
+            }
             state.workers -= 1;
             if state.workers == 0 {
-                state.waiting.clear();
+                state.waiting = Backlog::default();
             }
         }
     }

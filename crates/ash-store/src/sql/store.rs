@@ -35,7 +35,8 @@ use crate::{ConnectError, StoreError};
 /// - A batch has up to 128 operations. Each gets its own result, and a record that the database
 ///   refuses fails no other.
 /// - At most two batches of a kind run at once. Answers gather for 10 ms, and use one connection.
-/// - At most 16,384 operations of each kind wait. Further ones fail at once.
+/// - Batches shrink when the database is overloaded. An operation that cannot be sent in time fails
+///   with [`StoreError::Overloaded`], and so does the oldest of more than 16,384 of one kind.
 /// - An operation whose caller has gone is dropped, unless its statement has started.
 /// - A statement that lost a conflict is repeated. No setting of the pool's connections is changed.
 /// - A batch runs on the Tokio runtime of the call that started it. If that runtime ends, the
@@ -43,11 +44,13 @@ use crate::{ConnectError, StoreError};
 ///
 /// # When the database hangs
 ///
-/// The store closes a connection whose statement passes the time limit. A server does not end a
-/// waiting statement just because its client has gone, so the store counts them. At half the pool's
-/// size, or at eight, it asks the server how many are still running. While that many are, every
-/// operation fails at once. If the address has moved to another server instead, service resumes
-/// within about twice the time limit.
+/// The store closes a connection whose statement passes the time limit. It then sends one operation
+/// of that kind at a time, until one is answered.
+///
+/// A server does not end a waiting statement just because its client has gone, so the store counts
+/// them. At half the pool's size, or at eight, it asks the server how many are still running. While
+/// that many are, every operation is shed at once. If the address has moved to another server
+/// instead, service resumes within about twice the time limit.
 ///
 /// The store finds its statements in `pg_stat_activity` or `information_schema.PROCESSLIST`, where
 /// every account can see its own. So the bound does not hold with `track_activities = off`, or on a
@@ -71,6 +74,9 @@ pub struct SqlStore {
 
 impl SqlStore {
     /// A store in the table `ash_contexts`, from a `PgPool`, `MySqlPool` or `SqlitePool`.
+    ///
+    /// Give it a pool of its own. In a shared one, slow transactions can hold every connection,
+    /// and the store then sheds every request.
     pub fn new(pool: impl Into<SqlPool>) -> Self {
         Self::assemble(pool.into(), Options::default())
     }

@@ -57,6 +57,24 @@ impl AsRef<Self> for Operation {
 }
 
 impl Action {
+    pub(in crate::redis) const KINDS: usize = 10;
+
+    /// A number below [`KINDS`](Self::KINDS). Under overload, each kind gets an equal share.
+    pub(in crate::redis) fn kind(&self) -> usize {
+        match self {
+            Self::Insert { .. } => 0,
+            Self::InsertBook { .. } => 1,
+            Self::Get => 2,
+            Self::Link { .. } => 3,
+            Self::Spend { .. } => 4,
+            Self::SpendPage { .. } => 5,
+            Self::KeepAnswer { .. } => 6,
+            Self::GetAnswer => 7,
+            Self::Count { .. } => 8,
+            Self::Probe | Self::Uptime => 9,
+        }
+    }
+
     /// If an insert ran on a primary and again on its successor, each would hold the record as its
     /// own, and each would let it be spent.
     pub(in crate::redis) fn is_for_one_primary(&self) -> bool {

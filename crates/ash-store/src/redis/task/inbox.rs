@@ -7,6 +7,7 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use super::request::Request;
+use super::waiting::Waiting;
 use crate::lock;
 
 #[derive(Default)]
@@ -45,7 +46,7 @@ impl Inbox {
         .await;
     }
 
-    pub(super) fn move_to(&self, queue: &mut VecDeque<Request>) {
-        queue.append(&mut lock(&self.0).requests);
+    pub(super) fn move_to(&self, waiting: &mut Waiting) {
+        lock(&self.0).requests.drain(..).for_each(|request| waiting.push(request));
     }
 }

@@ -5,6 +5,7 @@ mod owner;
 mod request;
 mod state;
 mod under_way;
+mod waiting;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

@@ -13,16 +13,21 @@ use super::inbox::Inbox;
 use super::request::{Request, into_batches};
 use super::state::{State, StateEvent};
 use super::under_way::UnderWay;
+use super::waiting::Waiting;
 use crate::redis::age::ServerHistory;
 use crate::redis::connection::needs_new_connection;
 use crate::redis::script::{self, Fence};
 use crate::redis::session::{Session, SessionEvent, Settings};
 use crate::redis::survey::PrimaryIds;
+use crate::shedding::{Flight, Window};
 use crate::{ConnectError, StoreError, lock};
 
 /// A lone operation is sent at once. Those that come while it is under way make up the next batch,
 /// which is held back for this long at most, so a distant or silent server costs no second wait.
 const LONGEST_HOLD: Duration = Duration::from_millis(1);
+
+/// While requests cannot be sent, the task wakes this often in each timeout to shed the late ones.
+const CHECKS_PER_TIMEOUT: u32 = 32;
 
 /// What the task shares with its callers.
 pub(super) struct Shared {
@@ -36,8 +41,10 @@ pub(super) struct Owner {
     state: State,
     /// Counts the connections, so that the failure of an old one does not end its successor.
     generation: u64,
-    waiting: VecDeque<Request>,
+    waiting: Waiting,
+    window: Window,
     under_way: UnderWay<FinishedCall>,
+    /// When to look again at the requests that wait.
     hold: Pin<Box<Sleep>>,
     /// The last call's timer, for the next. Starting a new timer can wake another thread, which
     /// delays a lone caller. Moving a running one forward does not.
@@ -53,6 +60,7 @@ struct FinishedCall {
     /// `None` if the server stayed silent for the whole time limit.
     replies: Option<Vec<RedisResult<Value>>>,
     sent_at: Instant,
+    flight: Flight,
     sent_to: Option<PrimaryIds>,
     generation: u64,
     timer: Pin<Box<Sleep>>,
@@ -62,9 +70,10 @@ impl Owner {
     pub(super) fn new(shared: Arc<Shared>, session: Option<Session>) -> Self {
         let mut owner = Self {
             state: State::connecting(&shared.settings),
+            window: Window::new(shared.settings.timeout, Instant::now()),
             shared,
             generation: 0,
-            waiting: VecDeque::new(),
+            waiting: Waiting::default(),
             under_way: UnderWay::new(),
             hold: Box::pin(sleep(Duration::ZERO)),
             spare_timer: None,
@@ -80,13 +89,14 @@ impl Owner {
     pub(super) async fn run(mut self) {
         loop {
             let good_until = self.state.session().map(Session::good_until);
+            let has_waiting = !self.waiting.is_empty();
             // While a batch is held back, more arrivals change nothing and need not wake the task.
-            let is_holding = good_until.is_some() && !self.waiting.is_empty();
+            let is_holding = good_until.is_some() && has_waiting;
             tokio::select! {
                 biased;
                 event = self.state.next_event() => self.on_state_event(event),
                 call = self.under_way.next() => self.on_finished(call),
-                () = &mut self.hold, if is_holding => {}
+                () = &mut self.hold, if has_waiting => {}
                 () = self.shared.inbox.until_not_empty(), if !is_holding => {}
             }
             if good_until.is_some_and(|good_until| Instant::now() > good_until) {
@@ -116,6 +126,7 @@ impl Owner {
         }
         lock(&self.shared.history).connected(session.uptime.take());
         self.generation += 1;
+        self.window.release_all();
         self.state = State::Serving(session);
     }
 
@@ -132,7 +143,7 @@ impl Owner {
             error => error.to_string(),
         };
         // A request that came during this try gets the next, since Redis may be back by now.
-        while let Some(request) = self.waiting.pop_front_if(|request| request.made_at <= since) {
+        for request in self.waiting.remove_until(since) {
             request.reply(Err(StoreError::backend(cause.as_str())));
         }
         let down_since = self.down_since.get_or_insert_with(|| {
@@ -143,29 +154,42 @@ impl Owner {
     }
 
     fn send_or_hold(&mut self) {
-        // Callers give up in the order in which they came, so the queue stays short in an outage.
-        while self.waiting.pop_front_if(|request| !request.is_wanted()).is_some() {}
         if self.waiting.is_empty() {
             return;
         }
-        let Some(session) = self.state.session() else { return self.state.hurry() };
         let (now, held_until) = (Instant::now(), self.last_sent_at + LONGEST_HOLD);
-        if !self.under_way.is_empty() && now < held_until {
+        if self.state.session().is_some() && !self.under_way.is_empty() && now < held_until {
             return self.hold.as_mut().reset(held_until);
         }
-
-        let is_fenced = self.shared.settings.fence == Fence::On;
-        let mut ready = VecDeque::with_capacity(self.waiting.len());
-        for request in self.waiting.drain(..).filter(Request::is_wanted) {
-            if is_fenced && request.could_insert_twice(&session.survey.primaries) {
-                let cause = "the Redis primary may have changed during a write";
-                request.reply(Err(StoreError::backend(cause)));
-            } else {
-                ready.push_back(request);
-            }
+        let requests = self.waiting.take(self.room(now), &self.window, now);
+        self.send(requests, now);
+        if !self.waiting.is_empty() {
+            self.state.hurry();
+            self.hold.set(sleep(self.shared.settings.timeout / CHECKS_PER_TIMEOUT));
         }
-        let is_one_server = session.survey.is_one_server;
-        into_batches(&mut ready, is_one_server).for_each(|b| self.start_call(b));
+    }
+
+    /// How many requests may be sent now. A server that has stopped answering gets none.
+    fn room(&self, now: Instant) -> usize {
+        let has_stopped = self.is_one_server() && self.window.is_silent(now);
+        if self.state.session().is_none() || has_stopped { 0 } else { self.window.room() }
+    }
+
+    /// Where there are several shards, the silence of one says nothing about the others.
+    fn is_one_server(&self) -> bool {
+        self.state.session().is_some_and(|session| session.survey.is_one_server)
+    }
+
+    fn send(&mut self, mut requests: VecDeque<Request>, now: Instant) {
+        let Some(session) = self.state.session().filter(|_| !requests.is_empty()) else { return };
+        let is_unsafe = |request: &Request| request.could_insert_twice(&session.survey.primaries);
+        if self.shared.settings.fence == Fence::On && requests.iter().any(is_unsafe) {
+            let refused;
+            (refused, requests) = requests.into_iter().partition(is_unsafe);
+            let cause = "the Redis primary may have changed during a write";
+            refused.into_iter().for_each(|request| request.reply(Err(StoreError::backend(cause))));
+        }
+        into_batches(&mut requests, self.is_one_server()).for_each(|batch| self.start_call(batch));
         self.last_sent_at = now;
     }
 
@@ -176,6 +200,7 @@ impl Owner {
             (session.connection.clone(), session.survey.primaries.clone());
         let Settings { fence, timeout: limit, .. } = *self.shared.settings;
         let (sent_at, generation) = (Instant::now(), self.generation);
+        let flight = self.window.send(requests.len(), sent_at);
         let mut timer = self.spare_timer.take().unwrap_or_else(|| Box::pin(sleep(limit)));
         // A limit too long to add leaves the timer as `sleep` made it, decades away.
         if let Some(deadline) = sent_at.checked_add(limit) {
@@ -193,17 +218,31 @@ impl Owner {
                 replies = send => Some(replies),
                 () = &mut timer => None,
             };
-            FinishedCall { requests, replies, sent_at, sent_to, generation, timer }
+            FinishedCall { requests, replies, sent_at, flight, sent_to, generation, timer }
         };
         self.under_way.add(call.boxed());
     }
 
+    fn update_window(&mut self, flight: Flight, replies: Option<&[RedisResult<Value>]>) {
+        self.window.release(flight);
+        match replies {
+            Some(replies) if replies.iter().any(Result::is_ok) => {
+                self.window.on_answer(flight, Instant::now());
+            }
+            None if self.is_one_server() => self.window.on_timeout(),
+            _ => {}
+        }
+    }
+
     fn on_finished(&mut self, call: FinishedCall) {
-        let FinishedCall { requests, replies, sent_at, sent_to, generation, timer } = call;
+        let FinishedCall { requests, replies, sent_at, flight, sent_to, generation, timer } = call;
         self.spare_timer = Some(timer);
         let is_latest = generation == self.generation;
         let is_in_use = is_latest && self.state.session().is_some();
         let is_cluster = self.shared.settings.source.is_cluster();
+        if is_latest && !requests.is_empty() {
+            self.update_window(flight, replies.as_deref());
+        }
 
         let ends_connection = |error: &_| needs_new_connection(error, is_cluster);
         let has_failed = |replies: &[RedisResult<Value>]| {
@@ -234,7 +273,7 @@ impl Owner {
             match reply {
                 Err(error) if ends_connection(&error) => {
                     if let Some(request) = request.for_second_try(error, &sent_to) {
-                        self.waiting.push_front(request);
+                        self.waiting.put_back(request);
                     }
                 }
                 reply => request.reply(reply.map_err(StoreError::backend)),

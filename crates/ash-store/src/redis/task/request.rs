@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use crate::StoreError;
 use crate::redis::script::Operation;
 use crate::redis::survey::PrimaryIds;
+use crate::shedding::Queued;
 
 /// Redis does nothing else while a script runs, so a batch stays well under a millisecond.
 const MAX_BATCH_OPERATIONS: usize = 64;
@@ -42,9 +43,8 @@ impl Request {
         let _ = self.caller.send(reply);
     }
 
-    /// An operation whose caller has gone is not sent.
-    pub(super) fn is_wanted(&self) -> bool {
-        !self.caller.is_closed()
+    pub(super) fn kind(&self) -> usize {
+        self.operation.action.kind()
     }
 
     /// Gives the request back for a new connection, or fails it if it has had its second try.
@@ -69,6 +69,25 @@ impl Request {
     pub(super) fn could_insert_twice(&self, primaries: &Option<PrimaryIds>) -> bool {
         let FirstSend::Unanswered(earlier) = &self.first_send else { return false };
         self.operation.action.is_for_one_primary() && (earlier.is_none() || earlier != primaries)
+    }
+}
+
+impl Queued for Request {
+    fn queued_at(&self) -> Instant {
+        self.made_at
+    }
+
+    fn is_wanted(&self) -> bool {
+        !self.caller.is_closed()
+    }
+
+    /// A request that waits for its second try has been sent before, and so may have run.
+    fn shed(self) {
+        let error = match self.first_send {
+            FirstSend::NotYet => StoreError::Overloaded,
+            FirstSend::Refused | FirstSend::Unanswered(_) => StoreError::TimedOut,
+        };
+        self.reply(Err(error));
     }
 }
 

@@ -37,6 +37,8 @@ pub(super) struct Connections<D: Driver> {
     /// How many statements may still be running on connections that we closed.
     abandoned: AtomicUsize,
     max_abandoned: usize,
+    /// The last check found a stall, which has been logged.
+    is_stalled: AtomicBool,
     is_behind_pooler: bool,
     /// The server has shown a default isolation level under which writers fail each other.
     has_strict_isolation: AtomicBool,
@@ -55,6 +57,7 @@ impl<D: Driver> Connections<D> {
             label: format!("ash-{:016x}", RandomState::new().hash_one(&options.table)),
             abandoned: AtomicUsize::new(0),
             max_abandoned: pool_size.div_ceil(2).min(MAX_ABANDONED),
+            is_stalled: AtomicBool::new(false),
             is_behind_pooler: options.pgbouncer && D::HAS_PGBOUNCER,
             has_strict_isolation: AtomicBool::new(false),
         }
@@ -100,6 +103,15 @@ impl<D: Driver> Connections<D> {
             Err(error) => return Err(error),
         };
         self.abandoned.store(running, Relaxed);
-        if running < self.max_abandoned { Ok(()) } else { Err(Failure::Stalled(running)) }
+        let is_stalled = running >= self.max_abandoned;
+        let was_stalled = self.is_stalled.swap(is_stalled, Relaxed);
+        if !is_stalled {
+            return Ok(());
+        }
+        let failure = Failure::Stalled(running);
+        if !was_stalled {
+            tracing::error!("{failure}");
+        }
+        Err(failure)
     }
 }
