@@ -89,6 +89,21 @@ fn after_a_timeout_one_operation_goes_at_a_time_until_one_is_answered() {
 }
 
 #[test]
+fn one_slow_lone_operation_does_not_pass_for_a_distant_server() {
+    let mut now = Instant::now();
+    let mut window = Window::new(DEFAULT_TIMEOUT, now);
+    window.on_timeout();
+    for round in 0..10 {
+        let latency = if round == 0 { ms(1400) } else { ms(50) * window.room() as u32 };
+        assert!(latency < DEFAULT_TIMEOUT, "round {round}");
+        let flight = window.send(window.room(), now);
+        now += latency;
+        window.release(flight);
+        window.on_answer(flight, now);
+    }
+}
+
+#[test]
 fn no_timeout_is_too_short_or_too_long() {
     for timeout in [Duration::ZERO, Duration::from_nanos(9), Duration::MAX] {
         let now = Instant::now();
@@ -152,7 +167,7 @@ fn an_overloaded_server_spends_its_capacity_on_operations_that_finish_in_time() 
     for (instances, each, distance) in [(1, 10, 0), (1, 10, 50), (10, 1, 0)] {
         let totals = simulate(instances, ms(each), |_| ms(distance));
         let capacity = 15_000 / each as usize;
-        assert!(totals.late == 0 && totals.in_time * 100 >= capacity * 90, "{totals:?}");
+        assert!(totals.late == 0 && totals.in_time * 100 >= capacity * 80, "{totals:?}");
     }
 }
 

@@ -8,11 +8,14 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// Two full batches of a SQL store.
-const FIRST_SIZE: usize = 256;
+/// Small enough that a sudden burst does not time out on a server of unknown speed.
+const FIRST_SIZE: usize = 64;
 
 /// The window grows to at most this many times the load that the server was seen to handle.
-const GROWTH: usize = 4;
+const MAX_GROWTH: f64 = 4.0;
+
+/// With up to this many operations in flight, a batch's latency is taken for the fixed time.
+const LIGHT_LOAD: usize = 4;
 
 /// No operation waits longer than this, 1.5 seconds, to be sent.
 pub(crate) fn longest_wait(timeout: Duration) -> Duration {
@@ -23,7 +26,7 @@ pub(crate) struct Window {
     timeout: Duration,
     size: usize,
     in_flight: usize,
-    /// The fixed time of a batch: what the last lone operation took, or any faster batch since.
+    /// The fixed time of a batch: the last latency under light load, or any shorter one since.
     base_latency: Duration,
     base_measured_at: Instant,
     /// The next operation must go alone, to measure `base_latency` again.
@@ -93,13 +96,15 @@ impl Window {
     pub(crate) fn on_answer(&mut self, flight: Flight, now: Instant) {
         let latency = now.duration_since(flight.sent_at);
         self.unanswered_since = now;
-        if flight.load == 1 {
+        if flight.load <= LIGHT_LOAD {
             (self.base_latency, self.base_measured_at, self.needs_base) = (latency, now, false);
         }
         self.base_latency = self.base_latency.min(latency);
 
         let (delay, allowed) = (latency - self.base_latency, self.allowed_delay());
-        let most = self.size.max(flight.load.saturating_mul(GROWTH));
+        // A batch of the grown size must finish in time even if none of this latency was fixed.
+        let growth = longest_wait(self.timeout).div_duration_f64(latency).min(MAX_GROWTH);
+        let most = self.size.max((flight.load as f64 * growth).ceil() as usize);
         // A short delay is mostly noise, and says little about how much more the server could do.
         self.size = if delay <= allowed / 2 {
             most
@@ -108,7 +113,7 @@ impl Window {
             (fitting as usize).clamp(1, most)
         };
         // The fixed time may be what has grown. Smaller batches would then be no faster.
-        self.needs_base |= delay > allowed && self.may_measure_base(now);
+        self.needs_base |= delay > allowed / 2 && self.may_measure_base(now);
     }
 
     /// Measuring leaves the server idle for two round trips, which must stay a small part of its time.
