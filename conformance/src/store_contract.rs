@@ -197,12 +197,22 @@ async fn counts_within_a_window(store: &dyn Store) {
     assert_eq!(store.get(&namesake.id).await.unwrap(), Some(namesake));
 }
 
-async fn race<T, F>(store: &Arc<dyn Store>, racer: impl Fn(Arc<dyn Store>) -> F) -> Vec<T>
+/// A racer whose operation is shed tries again, which also checks that shedding changed nothing.
+async fn race<T, F>(
+    store: &Arc<dyn Store>,
+    racer: impl Fn(Arc<dyn Store>) -> F,
+) -> Vec<Result<T, StoreError>>
 where
     T: Send + 'static,
-    F: Future<Output = T> + Send + 'static,
+    F: Future<Output = Result<T, StoreError>> + Send + 'static,
 {
-    (0..RACERS).map(|_| racer(Arc::clone(store))).collect::<JoinSet<_>>().join_all().await
+    let mut results = Vec::new();
+    for _ in 0..RACERS {
+        let racers = (results.len()..RACERS).map(|_| racer(Arc::clone(store)));
+        results.extend(racers.collect::<JoinSet<_>>().join_all().await);
+        results.retain(|result| !matches!(result, Err(StoreError::Overloaded)));
+    }
+    results
 }
 
 fn assert_one_winner(results: &[Result<(), StoreError>], loss: &StoreError) {
@@ -235,9 +245,9 @@ async fn races_have_one_winner(store: &Arc<dyn Store>) {
 
         let counts = race(store, |store| {
             let key = id.to_string();
-            async move { store.count(&key, LIFETIME, now).await.unwrap().hits }
+            async move { store.count(&key, LIFETIME, now).await }
         });
-        let mut hits = counts.await;
+        let mut hits: Vec<_> = counts.await.into_iter().map(|count| count.unwrap().hits).collect();
         hits.sort_unstable();
         assert_eq!(hits, Vec::from_iter(1..=RACERS as u64));
     }

@@ -30,6 +30,13 @@ pub fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
+/// The folder in which `.ci/conda` has installed a set of programs, such as `valkey`.
+#[track_caller]
+fn from_conda(set: &str) -> PathBuf {
+    let folder = repository().join("target").join(set).canonicalize();
+    folder.unwrap_or_else(|_| panic!("run `.ci/conda {set}` first"))
+}
+
 /// Waits up to a minute for something to come about.
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {

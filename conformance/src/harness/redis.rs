@@ -1,11 +1,12 @@
 //! Redis in its three topologies.
 
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use ash_store::deadpool_redis::redis::{self, FromRedisValue, RedisResult};
 use tempfile::TempDir;
 
-use super::{Process, free_port, wait_until};
+use super::{Process, free_port, from_conda, wait_until};
 
 /// One `redis-server`.
 #[derive(Debug)]
@@ -14,6 +15,7 @@ pub struct Redis {
     pub process: Process,
     /// Its port.
     pub port: u16,
+    program: PathBuf,
     args: &'static [&'static str],
     dir: TempDir,
 }
@@ -21,26 +23,40 @@ pub struct Redis {
 impl Redis {
     /// Starts a server that saves only when told to, with these further lines of configuration.
     pub fn start(config: &str) -> Self {
-        Self::start_with(&format!("save \"\"\nrepl-diskless-sync-delay 0\n{config}"), &[])
+        Self::start_server("redis-server".into(), config)
+    }
+
+    /// Starts the newest Redis, from `.ci/conda redis`.
+    pub fn start_newest() -> Self {
+        Self::start_server(from_conda("redis").join("bin/redis-server"), "")
+    }
+
+    /// Starts the newest Valkey, from `.ci/conda valkey`.
+    pub fn start_valkey() -> Self {
+        Self::start_server(from_conda("valkey").join("bin/valkey-server"), "")
+    }
+
+    fn start_server(program: PathBuf, config: &str) -> Self {
+        Self::start_with(program, &format!("save \"\"\nrepl-diskless-sync-delay 0\n{config}"), &[])
     }
 
     /// Starts a sentinel with this configuration.
     pub fn sentinel(config: &str) -> Self {
-        Self::start_with(config, &["--sentinel"])
+        Self::start_with("redis-server".into(), config, &["--sentinel"])
     }
 
-    fn start_with(config: &str, args: &'static [&'static str]) -> Self {
+    fn start_with(program: PathBuf, config: &str, args: &'static [&'static str]) -> Self {
         let (dir, port) = (TempDir::new().unwrap(), free_port());
         let config = format!("bind 127.0.0.1\nport {port}\ndir {:?}\n{config}\n", dir.path());
         std::fs::write(dir.path().join("redis.conf"), config).unwrap();
-        let redis = Self { process: Self::spawn(&dir, args), port, args, dir };
+        let redis = Self { process: Self::spawn(&program, &dir, args), port, program, args, dir };
         redis.wait();
         redis
     }
 
-    fn spawn(dir: &TempDir, args: &[&str]) -> Process {
+    fn spawn(program: &Path, dir: &TempDir, args: &[&str]) -> Process {
         let config = dir.path().join("redis.conf");
-        Process::spawn(Command::new("redis-server").arg(config).args(args).stdout(Stdio::null()))
+        Process::spawn(Command::new(program).arg(config).args(args).stdout(Stdio::null()))
     }
 
     fn wait(&self) {
@@ -58,7 +74,7 @@ impl Redis {
 
     /// Starts a server that was stopped, on the same port and from its last snapshot.
     pub fn restart(&mut self) {
-        self.process = Self::spawn(&self.dir, self.args);
+        self.process = Self::spawn(&self.program, &self.dir, self.args);
         self.wait();
     }
 
@@ -70,13 +86,16 @@ impl Redis {
     /// A field of its `INFO`.
     #[track_caller]
     pub fn info(&self, field: &str) -> String {
-        let value = self.command::<redis::InfoDict>(&["INFO"]).get(field);
+        // A sentinel closes all connections of the replica that it promotes.
+        let info = self.try_command::<redis::InfoDict>(&["INFO"]);
+        let value = info.unwrap_or_else(|_| self.command(&["INFO"])).get(field);
         value.unwrap_or_else(|| panic!("INFO has no {field}"))
     }
 
     /// Starts a replica of it, and waits until that is in step.
     pub fn replica(&self, config: &str) -> Self {
-        let replica = Self::start(&format!("replicaof 127.0.0.1 {}\n{config}", self.port));
+        let config = format!("replicaof 127.0.0.1 {}\n{config}", self.port);
+        let replica = Self::start_server(self.program.clone(), &config);
         replica.wait_until_in_step();
         replica
     }

@@ -43,7 +43,7 @@ pub fn assert_one_copy_wins(apis: &[Api], call: &Call) {
     assert_eq!(statuses, [&[200][..], &[452; 49]].concat());
 }
 
-fn shared(url: &str) {
+pub fn shared(url: &str) {
     shared_by_two_processes(url);
     contract(url);
 }

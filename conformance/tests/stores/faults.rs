@@ -167,8 +167,12 @@ fn redis_freezes() {
     let summary = Load::during(server.api, |load| {
         let signed = [server.api.sign(echo()), Pages::fetch(server.api).sign(echo(), 0)];
         redis.process.signal("STOP");
-        signed.iter().for_each(|call| drop(load.send(call).refused(500, "store")));
+        // Only what was sent before the silence was noticed can time out. The rest is shed.
+        load.wait_for_failure();
+        signed.iter().for_each(|call| drop(load.send(call).refused(429, "store")));
         redis.process.signal("CONT");
+        load.wait_for_service();
+        signed.iter().for_each(|call| drop(load.send(call).ok()));
     });
     assert!(summary.double_spends == 0 && summary.failures >= 2);
 }

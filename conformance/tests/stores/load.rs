@@ -28,7 +28,7 @@ pub struct Summary {
     pub double_spends: usize,
     /// The pages among those.
     pub pages_spent_twice: usize,
-    /// Answers with status 500.
+    /// Answers with status 500, or 429 for an operation that was shed.
     pub failures: usize,
 }
 
@@ -86,7 +86,7 @@ impl Load {
         with_pages.chain((0..10).map(|_| self.api.sign(echo()))).collect()
     }
 
-    /// Waits until a request has been answered with a 500.
+    /// Waits until a request has been answered with a 500 or a 429.
     pub fn wait_for_failure(&self) {
         wait_until("a request fails", || self.failures.load(SeqCst) > 0);
     }
@@ -153,7 +153,7 @@ impl Load {
             200 | 452 => {}
             // A shared store cannot know that a page of a lost book never ran.
             450 => assert_eq!(answer.json().get("unused"), None),
-            500 => drop(self.failures.fetch_add(1, SeqCst)),
+            429 | 500 => drop(self.failures.fetch_add(1, SeqCst)),
             status => panic!("{status}: {}", answer.text()),
         }
         answer

@@ -30,9 +30,11 @@ mod faults;
 mod fixtures;
 mod load;
 mod memory;
+mod newest;
 mod pages;
 mod redis;
 mod released;
+mod shedding;
 mod sql;
 mod third_party;
 

@@ -20,6 +20,8 @@ const NOBODY: u32 = 65534;
 struct DataFolder {
     dir: TempDir,
     as_nobody: bool,
+    /// An installation to take the programs from, in place of the system's.
+    installation: Option<PathBuf>,
 }
 
 impl DataFolder {
@@ -29,7 +31,18 @@ impl DataFolder {
         if as_nobody {
             chown(dir.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
-        Self { dir, as_nobody }
+        Self { dir, as_nobody, installation: None }
+    }
+
+    /// Uses the PostgreSQL in this folder, or a copy of it if `nobody` may not enter the folder.
+    fn with_postgres(installation: PathBuf) -> Self {
+        let mut folder = Self { installation: Some(installation.clone()), ..Self::new() };
+        if folder.command("postgres").arg("--version").status().is_err() {
+            let copy = folder.dir.path().join("installation");
+            output_of(Command::new("cp").arg("-R").arg(installation).arg(&copy));
+            folder.installation = Some(copy);
+        }
+        folder
     }
 
     /// Debian keeps the servers off the `PATH` of most users.
@@ -38,7 +51,9 @@ impl DataFolder {
         let folders =
             versions.map(|version| version.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
         let found = folders.map(|folder| folder.join(program)).filter(|path| path.exists()).max();
-        let mut command = self.command_as_caller(found.unwrap_or_else(|| program.into()));
+        let chosen = self.installation.as_ref().map(|folder| folder.join("bin").join(program));
+        let mut command =
+            self.command_as_caller(chosen.or(found).unwrap_or_else(|| program.into()));
         if self.as_nobody {
             command.uid(NOBODY).gid(NOBODY);
         }

@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 
 use super::{Certificates, DataFolder};
-use crate::harness::{Process, free_port, wait_until};
+use crate::harness::{Process, free_port, from_conda, wait_until};
 
 /// One PostgreSQL server.
 #[derive(Debug)]
@@ -16,7 +16,15 @@ pub struct Postgres {
 impl Postgres {
     /// Starts a server with its default durability.
     pub fn start() -> Self {
-        let folder = DataFolder::new();
+        Self::create_in(DataFolder::new())
+    }
+
+    /// Starts the newest PostgreSQL, from `.ci/conda postgres`.
+    pub fn start_newest() -> Self {
+        Self::create_in(DataFolder::with_postgres(from_conda("postgres")))
+    }
+
+    fn create_in(folder: DataFolder) -> Self {
         folder.run(
             "initdb",
             &["-D", "data", "-U", "ash", "-A", "trust", "-E", "UTF8", "--no-locale", "-N"],
@@ -39,7 +47,8 @@ impl Postgres {
 
     /// Starts an asynchronous standby of this server.
     pub fn start_standby(&self) -> Self {
-        let (folder, url) = (DataFolder::new(), self.url());
+        let installation = self.folder.installation.clone();
+        let (folder, url) = (DataFolder { installation, ..DataFolder::new() }, self.url());
         folder.run("pg_basebackup", &["-D", "data", "-d", &url, "-R", "-N", "-c", "fast"]);
         Self::start_in(folder)
     }

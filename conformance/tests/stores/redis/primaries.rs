@@ -75,6 +75,43 @@ fn a_write_that_the_old_primary_refuses_goes_to_the_new_one_at_once() {
     }
 }
 
+#[test]
+#[ignore = "needs redis-server"]
+fn it_moves_at_the_promotion_while_another_replica_is_still_syncing() {
+    let mut old = Redis::start("");
+    let (new, lagging) = (old.replica(""), old.replica("replica-priority 0"));
+    // With a wrong password, it never finishes its sync with the new primary.
+    lagging.command::<()>(&["CONFIG", "SET", "masterauth", "wrong"]);
+    let sentinel = Redis::sentinel(&format!(
+        "sentinel monitor ash 127.0.0.1 {} 1\nsentinel down-after-milliseconds ash 1500",
+        old.port
+    ));
+    let lists = |text: &str| sentinel.command::<String>(&["INFO", "sentinel"]).contains(text);
+    wait_until("the sentinel knows both replicas", || lists("slaves=2"));
+    block_on(async {
+        let url = format!("redis+sentinel://127.0.0.1:{}/ash", sentinel.port);
+        let store = ash_store::connect(&url).await.unwrap();
+        old.process.stop("KILL");
+        wait_until("the sentinel has seen the promotion", || {
+            let question = ["SENTINEL", "GET-MASTER-ADDR-BY-NAME", "ash"];
+            sentinel.command::<(String, u16)>(&question).1 == new.port
+        });
+        // A read finds the old connection dead. An insert would not be sent again to a new primary.
+        store.get(&record().id).await.unwrap();
+        assert_works(&store).await;
+    });
+    assert!(lists(&format!("address=127.0.0.1:{}", old.port)), "the failover is not over");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_sentinel_account_needs_only_the_listing() {
+    let redis = Redis::start("");
+    let (sentinel, url) = lone_sentinel(redis.port);
+    sentinel.command::<()>(&["ACL", "SETUSER", "default", "-sentinel", "+sentinel|masters"]);
+    block_on(async { assert_works(&ash_store::connect(&url).await.unwrap()).await });
+}
+
 fn sentinel_pool(group: &Sentinel) -> sentinel::Pool {
     let account = RedisConnectionInfo {
         username: Some("app".into()),

@@ -68,6 +68,15 @@ fn a_postgres_role_needs_only_rights_to_rows() {
         }
     });
     assert_eq!(log.matches("the failover fence is off").count(), 2, "once for each store: {log}");
+    assert!(!log.contains("ERROR"), "{log}");
+
+    // Whoever has asked for the fence gets an error, with a cure that works.
+    let asking = format!("{url}?failover_fence=true");
+    let start = || log_of(async { drop(ash_store::connect(&asking).await.unwrap()) });
+    let log = start();
+    let error = log.lines().find(|line| line.contains("ERROR")).expect("an error");
+    server.sql(&format!("{} shop", error.split('`').nth(1).expect("a statement")));
+    assert!(!start().contains("the failover fence is off"));
 }
 
 on_mysql_and_mariadb!(a_mysql_account_needs_only_rights_to_rows);

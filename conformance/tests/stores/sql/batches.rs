@@ -240,13 +240,13 @@ fn the_queue_is_bounded_and_forgets_callers_who_have_gone() {
         let store = database.instance().await;
         // The store's task shares this thread, so nothing starts before the next `await`.
         let queued = || {
-            let mut insert = store.insert(record());
+            let mut insert = tokio::task::unconstrained(store.insert(record()));
             assert!((&mut insert).now_or_never().is_none());
             insert
         };
+        let oldest = queued();
         let waiting: Vec<_> = (0..16_384).map(|_| queued()).collect();
-        let refused = store.insert(record()).now_or_never().expect("an answer at once");
-        assert!(outcome(&refused).contains("not keeping up"));
+        assert_eq!(outcome(&oldest.now_or_never().expect("an answer at once")), "Overloaded");
 
         drop(waiting);
         let (first, gone, last) = (queued(), queued(), queued());

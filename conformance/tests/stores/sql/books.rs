@@ -28,8 +28,8 @@ async fn format_2_opens(database: &Database, dump: &str) {
     for (number, expected) in [(0, "AlreadySpent"), (1023, "AlreadySpent"), (1, "Ok")] {
         assert_eq!(outcome(&spend_page(&store, &book, number).await), expected);
     }
-    let notes = "SELECT count(*) FROM ash_contexts_counters";
-    assert_eq!(database.number(notes).await, i64::from(dump.contains("primary'")));
+    let epochs = "SELECT count(*) FROM ash_contexts_counters";
+    assert_eq!(database.number(epochs).await, i64::from(dump.contains("primary'")));
 }
 
 async fn no_context_id_reaches_their_rows(database: &Database, store: &SqlStore) {

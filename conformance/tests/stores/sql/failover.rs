@@ -53,10 +53,10 @@ async fn fail_over(primary: &str, replica: &str, cut_off: impl Fn(), promote: im
     let mut tables = Vec::new();
     for table in FIRST_OPERATIONS.into_iter().chain(["racing", "unfenced"]) {
         store(&old, table).migrate().await.unwrap();
-        // No clean-up takes the note away, whatever its clock says.
+        // No clean-up takes the epoch away, whatever its clock says.
         store(&old, table).clean_up(UnixMillis(u64::MAX)).await.unwrap();
-        let notes = old.number(&format!("SELECT count(*) FROM t_{table}_counters")).await;
-        assert_eq!(notes, i64::from(table != "unfenced"));
+        let epochs = old.number(&format!("SELECT count(*) FROM t_{table}_counters")).await;
+        assert_eq!(epochs, i64::from(table != "unfenced"));
         assert!(store(&old, table).count("\tprimary", LIFETIME, UnixMillis(0)).await.is_err());
         tables.push((table, Usable::on(&store(&old, table)).await));
     }
@@ -111,10 +111,10 @@ fn a_promoted_mysql_replica_accepts_nothing_twice(flavor: Flavor) {
     block_on(fail_over(&primary.url(), &replica.url(), cut_off, promote));
 
     // In a URL the fence is on only when asked for.
-    let notes = "SELECT count(*) FROM ash_contexts_counters";
+    let epochs = "SELECT count(*) FROM ash_contexts_counters";
     for (options, expected) in [("", "0"), ("?failover_fence=true", "1")] {
         block_on(ash_store::connect(&(replica.url() + options))).unwrap();
-        assert_eq!(replica.sql(notes), expected);
+        assert_eq!(replica.sql(epochs), expected);
     }
 }
 
@@ -125,12 +125,12 @@ fn a_mysql_replica_that_repeats_statements_accepts_nothing_twice(flavor: Flavor)
     block_on(async {
         let open = async |url: String| ash_store::connect(&(url + "?failover_fence=true")).await;
         let old = open(primary.url()).await.unwrap();
-        // The second round's note is one that a voiding has moved.
-        let note = "SELECT hits FROM ash_contexts_counters";
+        // The second round's epoch is one that a voiding has moved.
+        let epoch = "SELECT hits FROM ash_contexts_counters";
         for _ in 0..2 {
             inserted(&old).await;
             replica.stop_following(&primary);
-            assert_eq!(replica.sql(note), "1");
+            assert_eq!(replica.sql(epoch), "1");
             replica.sql("START REPLICA");
             primary.sql("UPDATE ash_contexts_counters SET hits = 9");
         }
@@ -152,7 +152,7 @@ fn an_instance_that_comes_second_voids_nothing() {
         let issued_since = inserted(&store).await;
         database.run("UPDATE ash_contexts_counters SET hits = 9").await;
 
-        // Another instance is about to commit the move of the note.
+        // Another instance is about to commit the move of the epoch.
         let first = Database::with_connections(&postgres.url(), 1).await;
         first.run("BEGIN; UPDATE ash_contexts_counters SET hits = 1").await;
         let gave_up = outcome(&store.insert(record()).await);
@@ -209,7 +209,7 @@ fn a_store_that_starts_on_a_standby_keeps_its_fence() {
     });
 }
 
-/// Neither the first note nor a crash voids anything, and the crash undoes no spend.
+/// Neither the first epoch nor a crash voids anything, and the crash undoes no spend.
 async fn crash(url: &str, crash_and_restart: impl FnOnce()) {
     let database = Database::open(url).await;
     let unfenced = SqlStore::new(database.pool.clone()).dangerously_disable_failover_fence();

@@ -194,20 +194,20 @@ impl LargeTable {
         reads
     }
 
-    /// Once the voiding has taken a step, putting the note back ends it.
+    /// Once the voiding has taken a step, putting the epoch back ends it.
     async fn begin_takeover(&self) {
-        let set_note = async |hits: &str| {
-            let note = "WHERE counter_key = '\tprimary'";
+        let set_epoch = async |hits: &str| {
+            let epoch = "WHERE counter_key = '\tprimary'";
             self.database
-                .run(&format!("UPDATE ash_contexts_counters SET hits = {hits} {note}"))
+                .run(&format!("UPDATE ash_contexts_counters SET hits = {hits} {epoch}"))
                 .await;
         };
-        set_note("hits + 1").await;
+        set_epoch("hits + 1").await;
         self.store.clean_up(UnixMillis(0)).await.unwrap();
         let voided = "SELECT count(*) FROM ash_contexts WHERE next_context_id = 'voided-by-failover' \
                       AND context_id BETWEEN 'ash_' AND 'ash_0004'";
         self.wait_until(voided, |rows| rows > 0).await;
-        set_note("hits % 10000000000").await;
+        set_epoch("hits % 10000000000").await;
     }
 
     /// It never pauses, so that the voiding cannot get far meanwhile.

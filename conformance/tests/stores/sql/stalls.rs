@@ -10,7 +10,8 @@ use ash_store::{SqlStore, Store};
 use futures_util::future::{Either, join, join_all, select};
 
 use super::{
-    Database, PATIENT, eventually, inserted, inserted_book, outcome, spend, spend_page, whole_call,
+    Database, PATIENT, eventually, inserted, inserted_book, on_one_thread, outcome, spend,
+    spend_page, whole_call,
 };
 use crate::load::Load;
 use crate::{block_on, server};
@@ -28,7 +29,6 @@ const MYSQL_SESSIONS: &str = "SELECT count(*) FROM information_schema.PROCESSLIS
 #[derive(Default)]
 struct Seen {
     successes: Cell<u32>,
-    stalled: Cell<bool>,
 }
 
 impl Seen {
@@ -47,13 +47,12 @@ async fn under_load(store: SqlStore, fault: impl AsyncFnOnce(&Seen)) {
     let clients = join_all((0..12).map(async |client| {
         for number in (0..1024).cycle() {
             let started = Instant::now();
-            let result = match client {
+            let _ = match client {
                 0 => spend_page(&store, &book, number).await,
                 1 => store.get_book(&book.id).await.map(drop),
                 _ => whole_call(&store).await.inspect(|()| seen.successes.update(|n| n + 1)),
             };
             assert!(started.elapsed() < 4 * LIMIT + Duration::from_secs(2));
-            seen.stalled.update(|stalled| stalled || outcome(&result).contains("is stalled"));
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }));
@@ -65,15 +64,21 @@ async fn under_load(store: SqlStore, fault: impl AsyncFnOnce(&Seen)) {
     assert!(matches!(select(pin!(test), clients).await, Either::Left(_)));
 }
 
-/// Stalls the database from `begin` to `end`, and counts the store's sessions meanwhile.
+/// Stalls the database from `begin` to `end`, and counts the store's sessions meanwhile. It must
+/// run on one thread, to see what the store logs.
 async fn stall(store: SqlStore, url: &str, sessions: &str, begin: &[&str], end: &[&str]) {
     let admin = Database::with_connections(url, 1).await;
-    under_load(store, async |seen| {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let logger = tracing_subscriber::fmt().with_writer(log.reopen().unwrap()).finish();
+    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
+    let _logging = tracing::subscriber::set_default(logger);
+    let is_logged = async || std::fs::read_to_string(&log).unwrap().contains("is stalled");
+    under_load(store, async |_| {
         for sql in begin {
             admin.run(sql).await;
         }
         let observer = Database::with_connections(url, 1).await;
-        eventually("an error that names the stall", async || seen.stalled.get()).await;
+        eventually("a log line that names the stall", is_logged).await;
         for _ in 0..10 {
             tokio::time::sleep(LIMIT).await;
             let others_than_admin = observer.number(sessions).await - 1;
@@ -95,11 +100,11 @@ async fn small_store(url: &str) -> SqlStore {
 fn postgres_waits_for_a_lock_and_then_for_a_synchronous_standby() {
     let server = Postgres::start();
     let (url, reload) = (server.url(), "SELECT pg_reload_conf()");
-    block_on(async {
+    on_one_thread(async {
         let lock = ["BEGIN; LOCK TABLE ash_contexts"];
         stall(small_store(&url).await, &url, POSTGRES_SESSIONS, &lock, &["COMMIT"]).await;
     });
-    block_on(async {
+    on_one_thread(async {
         let absent = ["ALTER SYSTEM SET synchronous_standby_names = 'absent'", reload];
         let back = ["ALTER SYSTEM RESET synchronous_standby_names", reload];
         stall(small_store(&url).await, &url, POSTGRES_SESSIONS, &absent, &back).await;
@@ -117,7 +122,7 @@ async fn pooled_store(url: &str) -> SqlStore {
 fn postgres_stalls_and_goes_silent_behind_a_pooler() {
     let server = Postgres::start();
     let bouncer = PgBouncer::start(&server, "");
-    block_on(async {
+    on_one_thread(async {
         let (store, lock) =
             (pooled_store(&bouncer.url()).await, ["BEGIN; LOCK TABLE ash_contexts"]);
         stall(store, &server.url(), POSTGRES_SESSIONS, &lock, &["COMMIT"]).await;
@@ -130,7 +135,7 @@ on_mysql_and_mariadb!(mysql_waits_for_row_locks_and_then_goes_silent);
 fn mysql_waits_for_row_locks_and_then_goes_silent(flavor: Flavor) {
     let server = MySql::start(flavor);
     let url = server.url();
-    block_on(async {
+    on_one_thread(async {
         let lock = ["BEGIN; SELECT 1 FROM ash_contexts_counters FOR UPDATE"];
         stall(small_store(&url).await, &url, MYSQL_SESSIONS, &lock, &["COMMIT"]).await;
         let relay = Relay::start(&url);

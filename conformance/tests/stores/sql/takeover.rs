@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{echo, server};
 
-const NOTE: &str = "SELECT hits FROM ash_contexts_counters WHERE counter_key = '\tprimary'";
+const EPOCH: &str = "SELECT hits FROM ash_contexts_counters WHERE counter_key = '\tprimary'";
 const FIRST_TAKEOVER: i64 = 10_000_000_000;
 
 struct Scene<'a> {
@@ -59,7 +59,7 @@ impl<'a> Scene<'a> {
         self.admin.run("COMMIT").await;
         eventually("the end of the takeover", async || {
             self.store.clean_up(UnixMillis(0)).await.unwrap();
-            self.database.number(NOTE).await < FIRST_TAKEOVER
+            self.database.number(EPOCH).await < FIRST_TAKEOVER
         })
         .await;
         assert_eq!(self.rows("context_id < 'a' AND next_context_id IS NULL").await, 0);
@@ -132,7 +132,7 @@ async fn each_failover_in_a_takeover_voids_all_again(scene: &Scene<'_>) {
         old.push(Usable::on(store).await);
         scene.wait_until_held().await;
         (scene.fail_over)();
-        // The rows with the last takeover's tag are the first to meet the new primary.
+        // The rows with the last takeover's epoch are the first to meet the new primary.
         for usable in old.iter().rev() {
             assert_eq!(usable.use_all(store).await, VOID);
         }
@@ -173,7 +173,7 @@ async fn a_step_that_comes_late_voids_nothing(scene: &Scene<'_>) {
     scene.database.run("DELETE FROM ash_contexts").await;
 }
 
-/// Release 0.1.1 takes the note of a takeover for another primary's, and voids in one transaction.
+/// Release 0.1.1 takes the epoch of a takeover for another primary's, and voids in one transaction.
 async fn a_released_instance_spends_no_old_row(scene: &Scene<'_>) {
     let program = repository().join("target/debug/examples/released-server-38a460e");
     assert!(program.exists(), "run .ci/released to build {}", program.display());
@@ -195,7 +195,7 @@ async fn a_released_instance_spends_no_old_row(scene: &Scene<'_>) {
         other.send(&issuer.sign(echo())).ok();
     }
 
-    // It leaves a chain alone that has a tag. That must not stay open on a later primary.
+    // It leaves a chain alone that records an epoch. That must not stay open on a later primary.
     let id = &tagged.chain.id;
     let others_tag = format!("SET next_context_id = 'takeover-{}'", 7 * FIRST_TAKEOVER + 9);
     scene
@@ -219,7 +219,7 @@ fn exercise(url: &str, lock_waits: &str, fail_over: &dyn Fn()) {
 #[ignore = "needs PostgreSQL and .ci/released"]
 fn on_postgres() {
     let server = Postgres::start();
-    // To the fence this is a new timeline: the last ten digits of the note are another primary's.
+    // To the fence this is a new timeline: the last ten digits of the epoch are another primary's.
     let fail_over =
         "UPDATE ash_contexts_counters SET hits = hits + 1 WHERE counter_key = '\tprimary'";
     exercise(&server.url(), POSTGRES_LOCK_WAITS, &|| drop(server.sql(fail_over)));

@@ -70,3 +70,16 @@ fn the_advised_spelling_chooses_the_schema() {
     });
     assert_eq!(server.sql("SELECT DISTINCT schemaname FROM pg_stat_user_tables"), "app");
 }
+
+/// Vitess refuses a connection that sets this mode.
+#[test]
+#[ignore = "needs MariaDB"]
+fn a_mysql_url_does_not_set_pipes_as_concat() {
+    use ash_conformance::harness::{Flavor, MySql};
+
+    let server = MySql::start(Flavor::MariaDb);
+    server.sql("SET GLOBAL log_output = 'TABLE', GLOBAL general_log = ON");
+    crate::block_on(ash_store::connect(&server.url())).unwrap();
+    let settings = server.sql("SELECT argument FROM mysql.general_log WHERE argument LIKE 'SET %'");
+    assert!(settings.contains("NAMES") && !settings.contains("PIPES_AS_CONCAT"), "{settings}");
+}
