@@ -102,8 +102,8 @@ impl Window {
         self.base_latency = self.base_latency.min(latency);
 
         let (delay, allowed) = (latency - self.base_latency, self.allowed_delay());
-        // A batch of the grown size must finish in time even if none of this latency was fixed.
-        let growth = longest_wait(self.timeout).div_duration_f64(latency).min(MAX_GROWTH);
+        // A batch of the grown size must take half the timeout at most, even if no latency is fixed.
+        let growth = (self.timeout / 2).div_duration_f64(latency).min(MAX_GROWTH);
         let most = self.size.max((flight.load as f64 * growth).ceil() as usize);
         // A short delay is mostly noise, and says little about how much more the server could do.
         self.size = if delay <= allowed / 2 {

@@ -21,11 +21,16 @@ impl Waiting {
     }
 
     pub(super) fn push(&mut self, request: Request) {
-        self.backlogs[request.kind()].push(request);
+        self.backlog_for(&request).push(request);
     }
 
     pub(super) fn put_back(&mut self, request: Request) {
-        self.backlogs[request.kind()].put_back(request);
+        self.backlog_for(&request).put_back(request);
+    }
+
+    #[allow(clippy::indexing_slicing, reason = "the index is reduced to the array's length")]
+    fn backlog_for(&mut self, request: &Request) -> &mut Backlog<Request> {
+        &mut self.backlogs[request.kind() % Action::KINDS]
     }
 
     pub(super) fn remove_until(&mut self, moment: Instant) -> impl Iterator<Item = Request> {
@@ -52,8 +57,10 @@ impl Waiting {
         }
         let mut shares = [0; Action::KINDS];
         while room > 0 {
-            if shares[self.turn] < lengths[self.turn] {
-                shares[self.turn] += 1;
+            if let Some((share, length)) = shares.iter_mut().zip(lengths).nth(self.turn)
+                && *share < length
+            {
+                *share += 1;
                 room -= 1;
             }
             self.turn = (self.turn + 1) % Action::KINDS;
