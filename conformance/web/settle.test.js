@@ -1,9 +1,10 @@
 // Settled calls over real sockets: the module, a relay that fails, and the binary that REFERENCE_SERVER names.
 
 import assert from "node:assert/strict";
-import { getEventListeners, once } from "node:events";
+import { EventEmitter, getEventListeners, once } from "node:events";
 import { createServer } from "node:net";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 
 import { ashFetch, createFetch, mayHaveRun } from "../../crates/ash-client/web/ash.js";
 import { sendJson, serve, startServer } from "./server.js";
@@ -240,4 +241,36 @@ test("the caller's signal still ends the body of a resent call", async (t) => {
   const response = await ashFetch(url, { ...POST, signal: controller.signal, idempotent: true });
   controller.abort();
   await assert.rejects(response.text(), { name: "AbortError" });
+});
+
+test("a PUT that a later one has overtaken is not taken over", async (t) => {
+  const [controller, arrived] = [new AbortController(), new EventEmitter()];
+  const { url, ids } = await serveContexts(t, (_, response) =>
+    ids.length === 1 ? arrived.emit("first") : response.end(),
+  );
+  const call = createFetch({ continueUnsettled: true });
+  const put = (body, signal) => call(url, { ...POST, method: "PUT", body, signal });
+  const hanging = assert.rejects(put("false", controller.signal));
+  await once(arrived, "first");
+  await put("true");
+  controller.abort();
+  await hanging;
+  await put("false");
+  assert.deepEqual(ids, ["c1", "c2", "c3"]);
+});
+
+test("a late abort of a long streamed body that nobody reads rejects nothing", async (t) => {
+  const { url } = await serveContexts(t, (request, response) => {
+    response.writeHead(Number(request.url.slice(1)), { "content-type": "application/json" }).write(" ".repeat(100_000));
+    response.end("1");
+  });
+  for (const status of [200, 404]) {
+    const controller = new AbortController();
+    const response = await ashFetch(`${url}/${status}`, { ...POST, signal: controller.signal, idempotent: true });
+    await sleep(100);
+    controller.abort();
+    // The test runner fails a test during which a rejection goes unhandled.
+    await sleep(50);
+    assert.equal(response.status, status);
+  }
 });

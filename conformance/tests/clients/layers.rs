@@ -186,3 +186,18 @@ async fn a_context_is_fetched_through_the_layers_and_nothing_else_is_sent() {
     setup.post(json!([])).with_extension(options).send().await.unwrap();
     assert_eq!(setup.trips(), "c1");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_put_that_a_later_one_has_overtaken_is_not_continued() {
+    let setup = Setup::new(offline_client().continue_unsettled(), 0, json!({}));
+    let put = |value: bool, answers| {
+        setup.stage.lock().unwrap().begin(&json!({ "answers": answers }));
+        setup.client.put(format!("{ORIGIN}/api/flag")).body(value.to_string()).send()
+    };
+    let mut stalled = Box::pin(put(false, json!([{ "status": 418 }])));
+    timeout(Duration::from_secs(1), &mut stalled).await.unwrap_err();
+    put(true, json!([])).await.unwrap();
+    drop(stalled);
+    put(false, json!([])).await.unwrap();
+    assert_eq!(setup.trips(), "ask c3");
+}

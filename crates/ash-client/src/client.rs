@@ -249,7 +249,7 @@ impl Client {
 }
 
 fn build(request: RequestBuilder) -> Result<Request, Error> {
-    request.build().map_err(|error| mark_error(error.into(), Ledger::default().verdict(), None))
+    request.build().map_err(|error| mark_error(error.into(), Ledger::default().verdict()))
 }
 
 /// Leaves the HTTP client out, since its default headers may hold credentials.

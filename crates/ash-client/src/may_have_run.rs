@@ -14,10 +14,10 @@ use crate::{Error, Refusal};
 const DID_NOT_RUN: &str = "ash-did-not-run";
 const MAY_HAVE_RUN: &str = "ash-may-have-run";
 
-/// Whether the call that ended so may have run its handler. If not, it is safe to call again.
+/// Whether a call may have run the server's handler. If not, it is safe to retry.
 ///
-/// It takes a response, an error, or a `Result` of them. It looks through the errors that other
-/// libraries wrap around ours, by their `source`. For what it cannot place, it says true.
+/// Pass the call's response, its error or its `Result`. Errors that other libraries wrap around ours
+/// are unwrapped through `source`. For an error that it does not recognize, it returns true.
 ///
 /// ```no_run
 /// # async fn run(client: ash_client::Client) {
@@ -161,14 +161,14 @@ pub(crate) fn mark_response(mut response: Response, verdict: Verdict) -> Respons
     response
 }
 
-/// `url` is the call's, for an error that has none.
-pub(crate) fn mark_error(error: Error, verdict: Verdict, url: Option<&Url>) -> Error {
+pub(crate) fn mark_error(error: Error, verdict: Verdict) -> Error {
     match error {
         Error::NoContext { status, path, response } => {
             Error::NoContext { status, path, response: Box::new(mark_response(*response, verdict)) }
         }
         Error::Http(error) => {
-            let url = error.url().or(url).cloned().or_else(|| Url::parse("about:blank").ok());
+            // An error without a URL does not get the call's, which a layer may have removed as a secret.
+            let url = error.url().cloned().or_else(|| Url::parse("about:blank").ok());
             let Some(mut url) = url else { return Error::Http(error) };
             let word = if verdict.may_have_run { MAY_HAVE_RUN } else { DID_NOT_RUN };
             let id = verdict.context_id.map(|id| format!(":{id}")).unwrap_or_default();

@@ -15,13 +15,15 @@ use crate::transport::Transport;
 use crate::{CallOptions, Client, Delivery, Error, Receipt, Refusal, body, refusal, request};
 
 impl Client {
-    /// A reqwest-middleware builder with ASH as its outermost layer. As with
-    /// [`send`](Self::send), a refusal is an error.
+    /// Builds a reqwest-middleware client with ASH as its outermost layer.
     ///
-    /// Layers added to it see both the context request and the signed one, so one that adds
-    /// credentials serves both. They must not change the URL or the body. A layer that retries
-    /// belongs above ASH: see [`into_middleware_under`](Self::into_middleware_under). The layer
-    /// comes only in these two ways because it needs a client that follows no redirects.
+    /// Use this only if no layer retries or refreshes a token. Such a layer would sit below ASH, resend
+    /// a spent proof and get 452, so use [`into_middleware_under`](Self::into_middleware_under) then.
+    ///
+    /// As with [`send`](Self::send), a refusal is an error. Layers that you add see both the request for
+    /// a context and the signed request, so a layer that adds credentials serves both. They must not
+    /// change the URL or the body. ASH is not offered as a bare layer, because it needs an HTTP client
+    /// that follows no redirects.
     ///
     /// A request takes a [`Receipt`], [`CallOptions`] or [`FetchContext`] as an extension.
     ///
@@ -43,8 +45,10 @@ impl Client {
         ClientBuilder::new(self.http).with(Outermost(self.state))
     }
 
-    /// A reqwest-middleware builder with ASH under the layers that `add_layers` adds, such as those
-    /// that retry or refresh a token. As with [`fetch`](Self::fetch), a refusal is a response.
+    /// Builds a reqwest-middleware client with ASH below the layers that `add_layers` adds.
+    ///
+    /// Use this if any layer retries or refreshes a token. As with [`fetch`](Self::fetch), a refusal is
+    /// returned as a response, so those layers can act on its status.
     ///
     /// However often those layers try a write, its handler runs at most once:
     ///
@@ -113,14 +117,14 @@ impl Middleware for AboveOthers {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> reqwest_middleware::Result<Response> {
-        let (memory, url) = (CallMemory::of(extensions, &self.0), request.url().clone());
+        let memory = CallMemory::of(extensions, &self.0);
         let ending = next.run(request, extensions).await;
         // A layer that does not pass the extensions on leaves this ledger empty, which proves nothing.
         let verdict = memory.tries.ledger.verdict();
         match ending {
             Ok(response) if verdict.may_have_run => Ok(mark_response(response, verdict)),
             Err(error) if verdict.may_have_run => {
-                Err(mark_error(Error::from_layer(error), verdict, Some(&url)).into_layer())
+                Err(mark_error(Error::from_layer(error), verdict).into_layer())
             }
             ending => ending,
         }

@@ -15,7 +15,7 @@ use serde_json::Value;
 use crate::call::Verdict;
 use crate::{body, clock};
 
-/// The server's reason for turning a request away.
+/// A rejection by ASH on the server, as opposed to an error response from the handler.
 #[derive(Clone, Debug, thiserror::Error)]
 pub struct Refusal {
     code: ErrorCode,
@@ -44,7 +44,7 @@ pub(crate) struct Details {
 }
 
 impl Refusal {
-    /// The refusal that a response from [`Client::fetch`](crate::Client::fetch) stands for.
+    /// The refusal in a response from [`Client::fetch`](crate::Client::fetch), if it is one.
     pub fn of(response: &Response) -> Option<&Self> {
         response.extensions().get()
     }

@@ -1,8 +1,8 @@
 //! Where a call's HTTP requests go.
 
 use std::iter;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+#[cfg(feature = "middleware")]
+use std::sync::{Arc, atomic::AtomicBool, atomic::Ordering::Relaxed};
 
 use reqwest::{ClientBuilder, Request, Response, redirect, retry};
 
@@ -40,7 +40,8 @@ pub(crate) struct Transport<'a> {
     route: Route<'a>,
     on_send: Option<&'a SendHook>,
     pub(crate) round_trips: u32,
-    was_cloned: CloneDetector,
+    /// Whether a layer below ASH may have made other requests than the last one, or that one twice.
+    pub(crate) may_have_retried: bool,
 }
 
 enum Route<'a> {
@@ -64,17 +65,7 @@ impl<'a> Transport<'a> {
     }
 
     fn new(route: Route<'a>, client: &'a ClientState) -> Self {
-        Self {
-            route,
-            on_send: client.on_send.as_ref(),
-            round_trips: 0,
-            was_cloned: CloneDetector::default(),
-        }
-    }
-
-    /// Whether a layer below ASH may have sent the last request more than once.
-    pub(crate) fn may_have_retried(&self) -> bool {
-        self.was_cloned.0.load(Relaxed)
+        Self { route, on_send: client.on_send.as_ref(), round_trips: 0, may_have_retried: false }
     }
 
     /// One HTTP exchange. A response that is a refusal has its [`Refusal`](crate::Refusal) attached.
@@ -88,9 +79,11 @@ impl<'a> Transport<'a> {
             Route::Direct(http) => http.execute(request).await?,
             #[cfg(feature = "middleware")]
             Route::Middleware(next, extensions) => {
-                self.was_cloned = CloneDetector::default();
-                let request = self.was_cloned.attach_to(request)?;
-                next.clone().run(request, extensions).await.map_err(Error::from_layer)?
+                let (was_cloned, url) = (CloneDetector::default(), request.url().clone());
+                let result = next.clone().run(was_cloned.attach_to(request)?, extensions).await;
+                let is_own_error = result.as_ref().is_err_and(|error| error.url() == Some(&url));
+                self.may_have_retried = !is_own_error || was_cloned.0.load(Relaxed);
+                result.map_err(Error::from_layer)?
             }
         };
         Ok(refusal::recognize(response, &method).await?)
@@ -98,9 +91,11 @@ impl<'a> Transport<'a> {
 }
 
 /// A request's extension that notes when the request is cloned, as a layer must do to retry it.
+#[cfg(feature = "middleware")]
 #[derive(Default)]
 struct CloneDetector(Arc<AtomicBool>);
 
+#[cfg(feature = "middleware")]
 impl Clone for CloneDetector {
     fn clone(&self) -> Self {
         self.0.store(true, Relaxed);

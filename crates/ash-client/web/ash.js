@@ -140,7 +140,7 @@ class AshError extends Error {
   }
 }
 
-const unsettled = () => new AshError("ASH_UNSETTLED", "the call's answer could not be fetched");
+const unsettled = () => new AshError("ASH_UNSETTLED", "the answer could not be fetched");
 
 /** @typedef {(message: string) => AshError} Failure */
 
@@ -443,7 +443,7 @@ function patienceFor({ headers }) {
   if (length) return Number(length) <= MAX_SHORT_BYTES ? Infinity : 0;
   const [isCompressed, isJson] = [headers.has("content-encoding"), kindOf(type) === "json"];
   if (isCompressed && isJson) return Infinity;
-  if (/text\/event-stream/i.test(type)) return 0;
+  if (/event-stream/i.test(type)) return 0;
   return isCompressed || isJson || /accept-encoding/i.test(headers.get("vary") ?? "") ? PATIENCE$1 : 0;
 }
 
@@ -627,18 +627,14 @@ function waitAtMost(delay, signal, event) {
  */
 async function withDeadline(delay, signal, exchange) {
   const deadline = new AbortController();
-  // The caller's signal must also end the reading of the response, long after the exchange. Only
-  // `AbortSignal.any` does that without leaving a listener behind.
+  // The caller's signal must also end the reading of the response, long after the exchange. So the
+  // listener has to stay, where there is no `AbortSignal.any`.
   const canJoin = signal instanceof AbortSignal && "any" in AbortSignal;
+  if (!canJoin) signal?.addEventListener("abort", () => deadline.abort(signal.reason));
   const running = exchange(canJoin ? AbortSignal.any([signal, deadline.signal]) : deadline.signal);
   const ended = running.catch(() => {});
-  let isInTime = false;
-  try {
-    isInTime = await waitAtMost(delay, signal, ended);
-    return isInTime ? await running : undefined;
-  } finally {
-    if (!isInTime) deadline.abort();
-  }
+  if (await waitAtMost(delay, signal, ended)) return running;
+  deadline.abort();
 }
 
 // What a call's headers say about its caller.
@@ -811,8 +807,10 @@ const IV_BYTES = 12;
 
 function subtle() {
   if (globalThis.crypto?.subtle) return globalThis.crypto.subtle;
-  const cure = "serve the page over HTTPS or from localhost, or install react-native-quick-crypto";
-  throw new AshError("ASH_INTERNAL_ERROR", `WebCrypto (crypto.subtle) is missing; ${cure}`);
+  throw new AshError(
+    "ASH_INTERNAL_ERROR",
+    "WebCrypto is missing; serve the page over HTTPS or from localhost, or install react-native-quick-crypto",
+  );
 }
 
 /** @param {ArrayBuffer} buffer */
@@ -1695,8 +1693,11 @@ async function nameChangedParts(refusal, { method, url, headers }) {
   if (parts.length > 0) refusal.message = `the ${parts.join(" and ")} changed on the way; ${refusal.message}`;
 }
 
-/** @param {string} code */
-const isSpentOrLost = (code) => ["ASH_CTX_NOT_FOUND", "ASH_CTX_EXPIRED", "ASH_CTX_ALREADY_USED"].includes(code);
+/**
+ * Whether the code is that of 450, 451 or 452.
+ * @param {string} code
+ */
+const isSpentOrLost = (code) => code.startsWith("ASH_CTX_");
 
 /**
  * Whether the server will never have more to say about the context.
@@ -1710,13 +1711,14 @@ const isLastWord = ({ code, isPending }) => isSpentOrLost(code) && !isPending;
  * @typedef {object} Grant The context or page that a call signs with, and what is known of its past.
  * @property {AnyContext} context
  * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] The way back to its book.
- * @property {Moment} [receivedAt] When the context or its book arrived. Absent if it may have been sent before this call.
+ * @property {Moment} [receivedAt] When the context or its book arrived. Absent if the caller passed it in.
  * @property {EarlierCall} [earlier] Present if the context is taken over.
  */
 
 /**
  * @typedef {object} EarlierCall How the call ended that left its context to be taken over.
- * @property {boolean} isInDoubt False if an outer layer turned it away, as with 401.
+ * @property {Moment} [turnedAwayAt] When its first copy was sent, if an outer layer turned each copy away, as
+ *   with 401. Absent if the call is in doubt.
  * @property {Moment} [endedAt] The start of the minute for which it is remembered.
  */
 
@@ -2149,7 +2151,7 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  * @property {boolean} isOnlyCopy No other copy with this context may have run.
  * @property {boolean} mayHaveRetried The transport may have sent this copy more than once.
  * @property {boolean} needsKeptAnswer Only the kept answer can tell what the call needs to know of this response.
- * @property {Moment} sentAt
+ * @property {Moment} sentAt When this copy was sent, or the first of those that an outer layer has turned away.
  */
 
 /**
@@ -2199,7 +2201,7 @@ function mayPass({ kind, response, refusal }, retries429) {
 function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
   if (isIdempotent) return replacements < MAX_IDEMPOTENT_REPLACEMENTS;
   // A call's third context is never a page, so this comes to an end.
-  return !isGiven && (grant.page !== undefined || replacements === 0);
+  return !isGiven && (replacements === 0 || Boolean(grant.page));
 }
 
 /**
@@ -2210,7 +2212,7 @@ function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
 function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCopy }, isCleared) {
   // An outer layer turned the earlier try away, as with 401, and the server finds its context
   // unspent but unfit. The caller has signed in again since, so it needs a new context.
-  const isLeftOver = grant.earlier !== undefined && !isInDoubt && !grant.page;
+  const isLeftOver = grant.earlier && !isInDoubt && !grant.page;
   const isSafe = isCleared || (isRead && isOnlyCopy);
   // The refusal of a `HEAD` has no JSON to say `unused`, so any refusal of a page counts.
   if (isRead && grant.page) return true;
@@ -2478,10 +2480,10 @@ async function signRequest(unsigned, context, timestamp, options) {
   for (const [name, value] of Object.entries(signed.headers)) headers.set(name, value);
 
   // A context that was passed in may be for another route than this, which may have no protection.
-  const isForOtherRoute = Boolean(options.context?.binding) && context.binding !== bindingOf(method, url);
-  const canKeep = seal !== undefined && !options.upstreamServer && !isRead(request) && !isForOtherRoute;
+  const isForOtherRoute = options.context?.binding && context.binding !== bindingOf(method, url);
+  const canKeep = seal && !options.upstreamServer && !isRead(request) && !isForOtherRoute;
   const receipt = { contextId: context.contextId, proof };
-  return { request, timestamp, receipt, seal, keepsAnswer: canKeep && context.keepsAnswer === true };
+  return { request, timestamp, receipt, seal, keepsAnswer: (canKeep && context.keepsAnswer) === true };
 }
 
 /**
@@ -2505,8 +2507,12 @@ async function sendCopy(send, signed, signal, isIdempotent) {
       return (await replay(response, refusal, seal, signed)) ?? outcome;
     }
     // A short answer that breaks off must fail within the call, which can fetch it again.
-    const patience = (signed.keepsAnswer || isIdempotent) && (response.status < 400 || outcome.kind === "handled");
-    await peek(response, patience ? patienceFor(response) : 0);
+    const awaitsBody = (signed.keepsAnswer || isIdempotent) && (response.status < 400 || outcome.kind === "handled");
+    const patience = awaitsBody ? patienceFor(response) : 0;
+    await peek(response, patience);
+    // After a peek has cancelled its clone, Node crashes if an abort meets a body that nobody has locked.
+    if ((patience || !response.ok) && !response.headers.has("content-length"))
+      outcome.response = watch(response, () => {});
     return outcome;
   } catch (error) {
     return response ? { kind: "broken", error } : outcomeOfError(error);
@@ -2548,7 +2554,7 @@ async function openAnswer(sealed, { nonce, data }) {
   const { status, headers, proof, bodyOmitted } = JSON.parse(toText(plain.subarray(0, endOfHead)));
   if (!status || !headers || !/^[0-9a-f]{64}$/.test(proof)) return undefined;
   const response = responseOf(plain.slice(endOfHead + 1), { status, headers });
-  return { response, proof: String(proof), bodyOmitted: bodyOmitted === true };
+  return { response, proof, bodyOmitted };
 }
 
 // One call: get a context, sign, and send copies until the call ends.
@@ -2608,8 +2614,8 @@ class Call {
       const ending = await this.#sendCopies(grant, backoff);
       if (typeof ending !== "string") return ending;
       this.#replacements++;
-      // An idempotent call has one time for all of its contexts.
-      if (!idempotent) backoff = new Backoff(settleWithin);
+      // Any call but an idempotent one starts afresh, and with new time.
+      if (!idempotent) [this.#unsettled, backoff] = [undefined, new Backoff(settleWithin)];
       grant = await this.#obtain(ending, backoff);
     }
   }
@@ -2662,7 +2668,8 @@ class Call {
     const [{ signal, url }, { contextId }, isIdempotent] = [request, grant.context, options.idempotent === true];
     const sign = (/** @type {number} */ at) => signRequest(request, grant.context, at, options);
     let signed = await sign(grant.page?.timestamp() ?? timestampFor(url));
-    const doubt = new Doubt(grant.earlier?.isInDoubt ?? false);
+    const { turnedAwayAt } = grant.earlier ?? {};
+    const doubt = new Doubt(Boolean(grant.earlier) && !turnedAwayAt);
     let hasAskedForKeptAnswer = false;
     // If this context is cleared, one that it has replaced may still have run.
     const replaced = this.#replacements > 0 ? this.#unsettled : undefined;
@@ -2671,8 +2678,8 @@ class Call {
       markAbortOf(signal);
       // This comes before the send, since the caller may abort at any moment.
       ledger.recordCopy(contextId);
-      this.#leaveUnsettled(grant, { isInDoubt: true });
-      const [sentAt, mayHaveRetried] = [now(), this.#client.transport.mayRetry(request)];
+      this.#leaveUnsettled(grant, {});
+      const [sentAt, mayHaveRetried] = [turnedAwayAt ?? now(), this.#client.transport.mayRetry(request)];
       const result = await backoff.limit(signal, (limit) => sendCopy(this.#send, signed, limit, isIdempotent));
       const outcome = result ?? timedOut();
 
@@ -2738,17 +2745,18 @@ class Call {
     const isInDoubt = doubt.isRaised || raisesDoubt(last);
     // Otherwise each equal call would renew the minute, and none would ever run.
     const hasLastWord = last.refusal && isLastWord(last.refusal);
-    this.#leaveUnsettled(grant, { isInDoubt, endedAt: hasLastWord ? grant.earlier?.endedAt : undefined });
+    const endedAt = hasLastWord ? grant.earlier?.endedAt : undefined;
+    this.#leaveUnsettled(grant, { turnedAwayAt: isInDoubt ? undefined : situation.sentAt, endedAt });
 
     const shown = doubt.ending(last, situation);
     const isFromHandler =
       shown.kind === "handled" || isRedirect(shown) || (isTurnedAway(shown) && !isInDoubt && (upstreamServer || v1));
     if (!isFromHandler || !shown.response) return shown;
     const { status } = shown.response;
-    if (!situation.isRead && status < 400) this.#tries.writeSucceeded(request.url);
+    if (shown.kind === "handled" && !situation.isRead && status < 400) this.#tries.writeSucceeded(request.url);
     // The call is settled, unless the response is lost on its way to the caller. A 307 or 308 says
     // that the write is still to be made.
-    this.#leaveUnsettled(grant, { isInDoubt: true });
+    this.#leaveUnsettled(grant, {});
     if (status !== 307 && status !== 308) this.#tries.rememberLater(this.#unsettled);
     this.#unsettled = undefined;
     return shown;
@@ -2758,8 +2766,8 @@ class Call {
    * @param {Grant} grant
    * @param {EarlierCall} earlier
    */
-  #leaveUnsettled({ context, page }, earlier) {
-    if (!isRead(this.#request)) this.#unsettled = { request: this.#request, grant: { context, page, earlier } };
+  #leaveUnsettled(grant, earlier) {
+    if (!isRead(this.#request)) this.#unsettled = { request: this.#request, grant: { ...grant, earlier } };
   }
 
   /** @type {Send} */
@@ -2843,8 +2851,8 @@ function provesNotRun({ kind, refusal }, situation) {
   // 2. The one copy that spent the context was refused.
   if (kind === "kept refusal") return true;
   if (!refusal?.isSurelyOurs) return false;
-  // 3. The store that does not know the context began before the only copy was sent.
-  if (refusal.code === "ASH_CTX_NOT_FOUND") return isOnlyCopy && missedBothStores(refusal, situation);
+  // 3. The store that does not know the context began before the first copy was sent.
+  if (refusal.code === "ASH_CTX_NOT_FOUND") return !situation.isInDoubt && missedBothStores(refusal, situation);
   // 4. The server has spent the page without running a handler.
   if (grant.page) return refusal.code === "ASH_FORBIDDEN" || refusal.unused === grant.context.contextId;
   // 5. The server found the context unspent, and then refused the request's own content.
@@ -2852,8 +2860,8 @@ function provesNotRun({ kind, refusal }, situation) {
 }
 
 /**
- * Whether the store began after the context was received, and before the copy was sent. The copy
- * then cannot have reached the old store, and the new one never knew the context.
+ * Whether the store began after the context was received, and before its first copy was sent. No
+ * copy can then have reached the old store, and the new one never knew the context.
  * @param {Refusal} refusal
  * @param {Situation} situation
  */
@@ -2871,12 +2879,15 @@ function missedBothStores({ storeAge }, { grant, sentAt }) {
 /**
  * @typedef {{ request: CallRequest, grant: Grant & { earlier: EarlierCall } }} UnsettledCall A write that may have run, with its last context.
  * @typedef {UnsettledCall & { identity: string, number: number }} Remembered
+ * @typedef {object} UnsettledCalls
+ * @property {Remembered[]} calls A client's unsettled calls that have ended. Two equal ones may each be among them.
+ * @property {Map<string, number>} lastWrites For each URL, the number of the latest write that has succeeded.
  */
 
 const REMEMBERED_FOR = 60_000;
 
 /** Numbers the calls in the order in which they begin. */
-let calls = 0;
+let begun = 0;
 
 /**
  * Equal for two tries of one call, and for no two calls that a server could tell apart.
@@ -2897,17 +2908,16 @@ function identityOf({ url, method, headers, body, init }, { after, scope }) {
 /** What the tries of one call share. A call that follows redirects has one try for each address. */
 class Tries {
   ledger = new Ledger();
-  /** The client's unsettled calls that have ended. Two equal ones may each be among them. */
   #client;
   #options;
-  #number = calls++;
+  #number = begun++;
   /** @type {CallRequest | undefined} The first try's request, if a later call may continue this one. */
   #asked;
   /** @type {UnsettledCall | undefined} The write whose response is on its way to the caller. */
   #delivered;
 
   /**
-   * @param {Set<Remembered>} client
+   * @param {UnsettledCalls} client
    * @param {CallOptions} options
    */
   constructor(client, options) {
@@ -2923,12 +2933,11 @@ class Tries {
   takeOver(request) {
     if (this.#asked || !this.#options.continueUnsettled || isRead(request)) return undefined;
     this.#asked = request;
-    // Only time that has surely passed counts, since a call that is forgotten can run again.
-    this.#forget(({ grant }) => atLeastSince(grant.earlier.endedAt ?? now()) >= REMEMBERED_FOR);
-    const identity = this.#client.size > 0 && identityOf(request, this.#options);
-    const earlier = [...this.#client].find((call) => call.identity === identity);
-    if (!earlier) return undefined;
-    this.#client.delete(earlier);
+    const calls = this.#forgetOutdated();
+    const identity = calls.length > 0 && identityOf(request, this.#options);
+    const at = calls.findIndex((call) => call.identity === identity);
+    if (at < 0) return undefined;
+    const [earlier] = calls.splice(at, 1);
     this.#number = earlier.number;
 
     // A multipart form has a new boundary each time, and a kept answer opens only for the bytes that ran.
@@ -2943,7 +2952,7 @@ class Tries {
     if (!this.#asked) return;
     const identity = identityOf(this.#asked, this.#options);
     call.grant.earlier.endedAt ??= now();
-    this.#client.add({ ...call, identity, number: this.#number });
+    this.#client.calls.push({ ...call, identity, number: this.#number });
   }
 
   /** @param {UnsettledCall | undefined} call A write to remember if its response is lost. */
@@ -2966,21 +2975,23 @@ class Tries {
     return this.#delivered ? watch(response, this.responseWasLost) : response;
   }
 
-  /**
-   * Forgets each `PUT` or `DELETE` of this URL that began before this call. The kept answer of such
-   * a call would report a state that this one has since replaced.
-   * @param {URL} url
-   */
-  writeSucceeded(url) {
-    this.#forget(
-      ({ request, number }) =>
-        ["PUT", "DELETE"].includes(request.method) && number < this.#number && request.url.href === url.href,
-    );
+  /** @param {URL} url */
+  writeSucceeded({ href }) {
+    const { lastWrites } = this.#client;
+    lastWrites.set(href, Math.max(this.#number, lastWrites.get(href) ?? 0));
+    this.#forgetOutdated();
   }
 
-  /** @param {(call: Remembered) => boolean} isOutdated */
-  #forget(isOutdated) {
-    for (const call of this.#client) if (isOutdated(call)) this.#client.delete(call);
+  /** Gives the calls that are left. */
+  #forgetOutdated() {
+    const client = this.#client;
+    client.calls = client.calls.filter(({ request: { method, url }, grant, number }) => {
+      // The kept answer of a `PUT` or `DELETE` would report a state that a later write has replaced.
+      const isOutdated = ["PUT", "DELETE"].includes(method) && number < (client.lastWrites.get(url.href) ?? 0);
+      // Only time that has surely passed counts, since a call that is forgotten can run again.
+      return !isOutdated && atLeastSince(grant.earlier.endedAt ?? now()) < REMEMBERED_FOR;
+    });
+    return client.calls;
   }
 }
 
@@ -3020,7 +3031,7 @@ function readOptions(...layers) {
   if (scope) parseScope(scope);
   checkReceipt(after);
   if (!(settleWithin >= 0)) throw invalid("settleWithin must be milliseconds");
-  if (typeof idempotent !== "boolean") throw invalid("idempotent must be true or false");
+  if (typeof idempotent !== "boolean") throw invalid("idempotent must be a boolean");
   if (idempotent && (context || after)) {
     throw invalid("an idempotent call takes no context or after");
   }
@@ -3111,12 +3122,12 @@ function standardized(response) {
 /**
  * @param {Send | undefined} base
  * @param {boolean} followsRedirects
- * @returns {Client & { unsettled: Set<Remembered> }}
+ * @returns {Client & { unsettled: UnsettledCalls }}
  */
 const newClient = (base, followsRedirects) => ({
   transport: new Transport(base),
   books: new BookCache(),
-  unsettled: new Set(),
+  unsettled: { calls: [], lastWrites: new LimitedMap() },
   followsRedirects,
 });
 

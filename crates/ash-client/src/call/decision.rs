@@ -33,6 +33,7 @@ pub(super) struct Situation<'a> {
     pub(super) may_have_retried: bool,
     /// Only the kept answer can tell whether this response is the handler's.
     pub(super) needs_kept_answer: bool,
+    /// When this copy was sent, or the first of those that an outer layer has turned away.
     pub(super) sent_at: Moment,
     pub(super) now: Moment,
 }

@@ -18,7 +18,7 @@ use crate::{CallOptions, Error, Refusal, body};
 pub(super) struct Grant {
     pub(super) context: AnyContext,
     pub(super) page: Option<PageSource>,
-    /// When the context or its book arrived. Absent if it may have been sent before this call.
+    /// When the context or its book arrived. Absent if the caller passed it in.
     pub(super) received_at: Option<Moment>,
     /// The time by the book's clock, for a page that has just left its book.
     pub(super) timestamp: Option<Timestamp>,
@@ -27,10 +27,11 @@ pub(super) struct Grant {
 }
 
 /// How the call ended that left its context to be taken over.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct EarlierCall {
-    /// False if an outer layer turned it away, as with 401.
-    pub(super) is_in_doubt: bool,
+    /// When its first copy was sent, if an outer layer turned each copy away, as with 401. Absent
+    /// if the call is in doubt.
+    pub(super) turned_away_at: Option<Moment>,
     /// The start of the minute for which it is remembered. Absent until all of its tries have ended.
     pub(super) ended_at: Option<Moment>,
 }
@@ -41,7 +42,7 @@ impl Grant {
     }
 
     pub(super) fn left_by(&self, earlier: EarlierCall) -> Self {
-        Self { page: self.page.clone(), ..Self::given(&self.context, Some(earlier)) }
+        Self { timestamp: None, earlier: Some(earlier), ..self.clone() }
     }
 }
 

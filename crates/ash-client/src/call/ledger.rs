@@ -83,8 +83,8 @@ fn proves_not_run(outcome: Outcome<'_>, situation: &Situation<'_>) -> bool {
         _ => return false,
     };
     match refusal.code() {
-        // 3. The store that does not know the context began before the only copy was sent.
-        ContextNotFound => is_only_copy && missed_both_stores(refusal, situation),
+        // 3. The store that does not know the context began before the first copy was sent.
+        ContextNotFound => !situation.is_in_doubt && missed_both_stores(refusal, situation),
         // 4. The server has spent the page without running a handler.
         code if grant.page.is_some() => {
             code == Forbidden || refusal.details.unused.as_ref() == Some(grant.context.id())
@@ -99,8 +99,8 @@ fn proves_not_run(outcome: Outcome<'_>, situation: &Situation<'_>) -> bool {
     }
 }
 
-/// Whether the store began after the context was received, and before the copy was sent. The copy
-/// then cannot have reached the old store, and the new one never knew the context.
+/// Whether the store began after the context was received, and before its first copy was sent. No
+/// copy can then have reached the old store, and the new one never knew the context.
 fn missed_both_stores(refusal: &Refusal, situation: &Situation<'_>) -> bool {
     let Situation { grant, sent_at, now, .. } = *situation;
     let (Some(received_at), Some([least, most])) = (grant.received_at, refusal.details.store_age)

@@ -49,7 +49,7 @@ pub(crate) async fn fetch_context(
     spelling::escape_query(&mut request)?;
     let asking = ContextRequest::new(client, options, &request)?;
     let fetched = grant::fetch(client, transport, &asking, &request, false).await;
-    fetched.map_err(|error| mark_error(error, Ledger::default().verdict(), Some(request.url())))
+    fetched.map_err(|error| mark_error(error, Ledger::default().verdict()))
 }
 
 pub(crate) struct Call<'a> {
@@ -90,7 +90,7 @@ impl<'a> Call<'a> {
         let verdict = self.tries.ledger.verdict();
         let mut response = match ending {
             Ok(response) => mark_response(response, verdict),
-            Err(error) => return Err(mark_error(error, verdict, Some(request.url()))),
+            Err(error) => return Err(mark_error(error, verdict)),
         };
         if let Some(delivery) = response.extensions_mut().get_mut::<Delivery>() {
             delivery.round_trips = self.transport.round_trips;
@@ -112,9 +112,9 @@ impl<'a> Call<'a> {
                 ControlFlow::Continue(page_use) => page_use,
             };
             self.replacements += 1;
-            // An idempotent call has one time for all of its contexts.
+            // Any call but an idempotent one starts afresh, and with new time.
             if !self.options.is_idempotent {
-                backoff = Backoff::new(self.client, request);
+                (self.unsettled, backoff) = (None, Backoff::new(self.client, request));
             }
             grant = self.obtain(request, page_use, &mut backoff).await?;
         }
@@ -174,15 +174,16 @@ impl<'a> Call<'a> {
         let server_time = || client.clocks.timestamp(request.url(), client.time.now());
         let sign = |at| SignedRequest::new(request, &grant.context, at, client, options);
         let mut signed = sign(grant.timestamp.unwrap_or_else(server_time))?;
-        let mut doubt = Doubt::new(grant.earlier.is_some_and(|earlier| earlier.is_in_doubt));
+        let turned_away_at = grant.earlier.and_then(|earlier| earlier.turned_away_at);
+        let mut doubt = Doubt::new(grant.earlier.is_some() && turned_away_at.is_none());
         let mut has_asked_for_kept_answer = false;
         // If this context is cleared, one that it has replaced may still have run.
         let replaced = self.unsettled.clone().filter(|_| self.replacements > 0);
         loop {
             // This comes before the send, since the caller may drop the future at any moment.
             ledger.record_copy(grant.context.id());
-            self.leave_unsettled(grant, EarlierCall { is_in_doubt: true, ended_at: None });
-            let sent_at = client.time.now();
+            self.leave_unsettled(grant, EarlierCall::default());
+            let sent_at = turned_away_at.unwrap_or_else(|| client.time.now());
             let sending = signed.send(&mut self.transport, options.is_idempotent);
             let result = backoff.limit(sending).await.unwrap_or(Err(Error::Unsettled));
 
@@ -205,7 +206,7 @@ impl<'a> Call<'a> {
                 has_corrected_clock: self.has_corrected_clock,
                 is_in_doubt: doubt.is_raised,
                 is_only_copy: ledger.has_only_one_copy(grant.context.id()),
-                may_have_retried: self.transport.may_have_retried(),
+                may_have_retried: self.transport.may_have_retried,
                 needs_kept_answer: needs_kept_answer && !has_asked_for_kept_answer,
                 sent_at,
                 now: client.time.now(),
@@ -234,7 +235,7 @@ impl<'a> Call<'a> {
             match (pause, is_cleared) {
                 (None, true) => return result.map(ControlFlow::Break),
                 (None, false) => {
-                    return self.end(request, result, doubt, &situation).map(ControlFlow::Break);
+                    return self.end(result, doubt, &situation).map(ControlFlow::Break);
                 }
                 (Some(pause), _) => {
                     if !is_cleared {
@@ -250,7 +251,6 @@ impl<'a> Call<'a> {
     /// later call can take that context over.
     fn end(
         &mut self,
-        request: &Request,
         last: Result<Response, Error>,
         doubt: Doubt,
         situation: &Situation<'_>,
@@ -260,7 +260,8 @@ impl<'a> Call<'a> {
         // Otherwise each equal call would renew the minute, and none would ever run.
         let has_last_word = outcome.refusal().is_some_and(Refusal::is_last_word);
         let ended_at = grant.earlier.and_then(|earlier| earlier.ended_at).filter(|_| has_last_word);
-        self.leave_unsettled(grant, EarlierCall { is_in_doubt, ended_at });
+        let turned_away_at = (!is_in_doubt).then_some(situation.sent_at);
+        self.leave_unsettled(grant, EarlierCall { turned_away_at, ended_at });
 
         let ending = doubt.ending(last, situation);
         let shown = Outcome::of(&ending);
@@ -270,12 +271,15 @@ impl<'a> Call<'a> {
         if !is_from_handler {
             return ending;
         }
+        let is_handled = matches!(shown, Outcome::Handled);
         let response = ending?;
-        if !situation.is_read && response.status().as_u16() < 400 {
-            self.tries.write_succeeded(request.url(), self.identity.as_deref());
+        if let Some(write) =
+            self.identity.as_ref().filter(|_| is_handled && response.status().as_u16() < 400)
+        {
+            self.tries.write_succeeded(write);
         }
         // The call is settled, unless the response's body is lost on its way to the caller.
-        self.leave_unsettled(grant, EarlierCall { is_in_doubt: true, ended_at: None });
+        self.leave_unsettled(grant, EarlierCall::default());
         Ok(match self.unsettled.take() {
             Some(call) => body::watch(response, self.tries.remember_later(call)),
             None => response,

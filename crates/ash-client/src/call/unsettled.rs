@@ -13,6 +13,7 @@ use reqwest::{Method, Request, Url};
 use super::grant::Grant;
 use super::ledger::Ledger;
 use crate::clock::{Moment, TimeSource};
+use crate::limited_map::LimitedMap;
 use crate::state::{ClientState, lock};
 use crate::{CallOptions, Error, Receipt, header_roles, request};
 
@@ -67,6 +68,13 @@ impl CallIdentity {
         header_roles::differences(self.request.headers(), other.request.headers(), counts) == 0
     }
 
+    /// Whether this is a `PUT` or `DELETE` of the URL that began before the write with that number.
+    /// Its kept answer would report a state that the write has since replaced.
+    fn is_outdated_by(&self, url: &Url, write: u64) -> bool {
+        let sets_state = matches!(*self.request.method(), Method::PUT | Method::DELETE);
+        sets_state && self.number < write && self.request.url() == url
+    }
+
     /// Gives a later try this call's body. A multipart form has a new boundary each time that it
     /// is built, and a kept answer opens only for the bytes that ran.
     pub(super) fn lend_body(&self, later: &mut Request) -> Result<(), Error> {
@@ -103,11 +111,15 @@ pub(super) struct UnsettledCall {
 
 /// A client's unsettled calls that have ended.
 #[derive(Default)]
-pub(crate) struct UnsettledCalls(Mutex<VecDeque<UnsettledCall>>);
+pub(crate) struct UnsettledCalls {
+    calls: Mutex<VecDeque<UnsettledCall>>,
+    /// For each URL, the number of the latest write that has succeeded.
+    last_writes: Mutex<LimitedMap<Url, u64>>,
+}
 
 impl UnsettledCalls {
     fn take(&self, identity: &CallIdentity, now: Moment) -> Option<UnsettledCall> {
-        let mut calls = lock(&self.0);
+        let mut calls = lock(&self.calls);
         // Only time that has surely passed counts, since a call that is forgotten can run again.
         calls.retain(|call| {
             let ended_at = call.grant.earlier.and_then(|earlier| earlier.ended_at);
@@ -123,9 +135,19 @@ impl UnsettledCalls {
         if let Some(earlier) = &mut call.grant.earlier {
             earlier.ended_at.get_or_insert(now);
         }
-        let mut calls = lock(&self.0);
+        // A later write may have succeeded while this one was still in flight.
+        let url = call.identity.request.url();
+        if call.identity.is_outdated_by(url, *lock(&self.last_writes).entry(url)) {
+            return;
+        }
+        let mut calls = lock(&self.calls);
         if calls.len() >= MAX_REMEMBERED {
-            calls.pop_front();
+            // A call that was turned away is the least likely to have run.
+            let is_turned_away = |call: &UnsettledCall| {
+                call.grant.earlier.is_some_and(|earlier| earlier.turned_away_at.is_some())
+            };
+            let at = calls.iter().position(is_turned_away).unwrap_or(0);
+            calls.remove(at);
         }
         calls.push_back(call);
     }
@@ -183,15 +205,13 @@ impl Tries {
         }
     }
 
-    /// Forgets each `PUT` or `DELETE` of this URL that began before `write`. The kept answer of
-    /// such a call would report a state that `write` has since replaced.
-    pub(super) fn write_succeeded(&self, url: &Url, write: Option<&CallIdentity>) {
-        let Some(client) = &self.client else { return };
-        lock(&client.0).retain(|UnsettledCall { identity: older, .. }| {
-            let sets_state = matches!(*older.request.method(), Method::PUT | Method::DELETE);
-            let is_older = write.is_none_or(|write| older.number < write.number);
-            !(sets_state && is_older && older.request.url() == url)
-        });
+    /// Forgets the calls that this write has outdated.
+    pub(super) fn write_succeeded(&self, write: &CallIdentity) {
+        let (Some(client), url) = (&self.client, write.request.url()) else { return };
+        lock(&client.calls).retain(|call| !call.identity.is_outdated_by(url, write.number));
+        let mut last_writes = lock(&client.last_writes);
+        let last = last_writes.entry(url);
+        *last = write.number.max(*last);
     }
 }
 

@@ -62,16 +62,12 @@ export function waitAtMost(delay, signal, event) {
  */
 export async function withDeadline(delay, signal, exchange) {
   const deadline = new AbortController();
-  // The caller's signal must also end the reading of the response, long after the exchange. Only
-  // `AbortSignal.any` does that without leaving a listener behind.
+  // The caller's signal must also end the reading of the response, long after the exchange. So the
+  // listener has to stay, where there is no `AbortSignal.any`.
   const canJoin = signal instanceof AbortSignal && "any" in AbortSignal;
+  if (!canJoin) signal?.addEventListener("abort", () => deadline.abort(signal.reason));
   const running = exchange(canJoin ? AbortSignal.any([signal, deadline.signal]) : deadline.signal);
   const ended = running.catch(() => {});
-  let isInTime = false;
-  try {
-    isInTime = await waitAtMost(delay, signal, ended);
-    return isInTime ? await running : undefined;
-  } finally {
-    if (!isInTime) deadline.abort();
-  }
+  if (await waitAtMost(delay, signal, ended)) return running;
+  deadline.abort();
 }

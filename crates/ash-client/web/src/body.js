@@ -23,7 +23,7 @@ export function patienceFor({ headers }) {
   if (length) return Number(length) <= MAX_SHORT_BYTES ? Infinity : 0;
   const [isCompressed, isJson] = [headers.has("content-encoding"), kindOf(type) === "json"];
   if (isCompressed && isJson) return Infinity;
-  if (/text\/event-stream/i.test(type)) return 0;
+  if (/event-stream/i.test(type)) return 0;
   return isCompressed || isJson || /accept-encoding/i.test(headers.get("vary") ?? "") ? PATIENCE : 0;
 }
 

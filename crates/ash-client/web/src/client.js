@@ -2,7 +2,7 @@
 
 /** @import { AshFetch } from "../ash.js" */
 /** @import { Client } from "./call/index.js" */
-/** @import { Remembered } from "./call/unsettled.js" */
+/** @import { UnsettledCalls } from "./call/unsettled.js" */
 /** @import { CallOptions } from "./options.js" */
 /** @import { SendCall } from "./redirect.js" */
 /** @import { CallRequest } from "./request.js" */
@@ -16,6 +16,7 @@ import { Tries } from "./call/unsettled.js";
 import { contextRequestFor } from "./context-request.js";
 import { AshError, invalid } from "./error.js";
 import { stringifyFinite } from "./json.js";
+import { LimitedMap } from "./limited-map.js";
 import { markError, markResponse } from "./may-have-run.js";
 import { readOptions, splitOptions } from "./options.js";
 import { sendAndFollow } from "./redirect.js";
@@ -27,12 +28,12 @@ import { isOwnRequest, Transport } from "./transport.js";
 /**
  * @param {Send | undefined} base
  * @param {boolean} followsRedirects
- * @returns {Client & { unsettled: Set<Remembered> }}
+ * @returns {Client & { unsettled: UnsettledCalls }}
  */
 const newClient = (base, followsRedirects) => ({
   transport: new Transport(base),
   books: new BookCache(),
-  unsettled: new Set(),
+  unsettled: { calls: [], lastWrites: new LimitedMap() },
   followsRedirects,
 });
 

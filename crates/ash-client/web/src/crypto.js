@@ -7,8 +7,10 @@ const IV_BYTES = 12;
 
 function subtle() {
   if (globalThis.crypto?.subtle) return globalThis.crypto.subtle;
-  const cure = "serve the page over HTTPS or from localhost, or install react-native-quick-crypto";
-  throw new AshError("ASH_INTERNAL_ERROR", `WebCrypto (crypto.subtle) is missing; ${cure}`);
+  throw new AshError(
+    "ASH_INTERNAL_ERROR",
+    "WebCrypto is missing; serve the page over HTTPS or from localhost, or install react-native-quick-crypto",
+  );
 }
 
 /** @param {ArrayBuffer} buffer */

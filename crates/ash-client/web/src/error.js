@@ -32,7 +32,7 @@ export class AshError extends Error {
   }
 }
 
-export const unsettled = () => new AshError("ASH_UNSETTLED", "the call's answer could not be fetched");
+export const unsettled = () => new AshError("ASH_UNSETTLED", "the answer could not be fetched");
 
 /** @typedef {(message: string) => AshError} Failure */
 

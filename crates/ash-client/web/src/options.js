@@ -41,7 +41,7 @@ export function readOptions(...layers) {
   if (scope) parseScope(scope);
   checkReceipt(after);
   if (!(settleWithin >= 0)) throw invalid("settleWithin must be milliseconds");
-  if (typeof idempotent !== "boolean") throw invalid("idempotent must be true or false");
+  if (typeof idempotent !== "boolean") throw invalid("idempotent must be a boolean");
   if (idempotent && (context || after)) {
     throw invalid("an idempotent call takes no context or after");
   }

@@ -101,8 +101,11 @@ export async function nameChangedParts(refusal, { method, url, headers }) {
   if (parts.length > 0) refusal.message = `the ${parts.join(" and ")} changed on the way; ${refusal.message}`;
 }
 
-/** @param {string} code */
-export const isSpentOrLost = (code) => ["ASH_CTX_NOT_FOUND", "ASH_CTX_EXPIRED", "ASH_CTX_ALREADY_USED"].includes(code);
+/**
+ * Whether the code is that of 450, 451 or 452.
+ * @param {string} code
+ */
+export const isSpentOrLost = (code) => code.startsWith("ASH_CTX_");
 
 /**
  * Whether the server will never have more to say about the context.

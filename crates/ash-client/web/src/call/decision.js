@@ -25,7 +25,7 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  * @property {boolean} isOnlyCopy No other copy with this context may have run.
  * @property {boolean} mayHaveRetried The transport may have sent this copy more than once.
  * @property {boolean} needsKeptAnswer Only the kept answer can tell what the call needs to know of this response.
- * @property {Moment} sentAt
+ * @property {Moment} sentAt When this copy was sent, or the first of those that an outer layer has turned away.
  */
 
 /**
@@ -75,7 +75,7 @@ export function mayPass({ kind, response, refusal }, retries429) {
 function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
   if (isIdempotent) return replacements < MAX_IDEMPOTENT_REPLACEMENTS;
   // A call's third context is never a page, so this comes to an end.
-  return !isGiven && (grant.page !== undefined || replacements === 0);
+  return !isGiven && (replacements === 0 || Boolean(grant.page));
 }
 
 /**
@@ -86,7 +86,7 @@ function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
 function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCopy }, isCleared) {
   // An outer layer turned the earlier try away, as with 401, and the server finds its context
   // unspent but unfit. The caller has signed in again since, so it needs a new context.
-  const isLeftOver = grant.earlier !== undefined && !isInDoubt && !grant.page;
+  const isLeftOver = grant.earlier && !isInDoubt && !grant.page;
   const isSafe = isCleared || (isRead && isOnlyCopy);
   // The refusal of a `HEAD` has no JSON to say `unused`, so any refusal of a page counts.
   if (isRead && grant.page) return true;

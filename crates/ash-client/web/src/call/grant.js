@@ -17,13 +17,14 @@ import { recognize } from "../refusal.js";
  * @typedef {object} Grant The context or page that a call signs with, and what is known of its past.
  * @property {AnyContext} context
  * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] The way back to its book.
- * @property {Moment} [receivedAt] When the context or its book arrived. Absent if it may have been sent before this call.
+ * @property {Moment} [receivedAt] When the context or its book arrived. Absent if the caller passed it in.
  * @property {EarlierCall} [earlier] Present if the context is taken over.
  */
 
 /**
  * @typedef {object} EarlierCall How the call ended that left its context to be taken over.
- * @property {boolean} isInDoubt False if an outer layer turned it away, as with 401.
+ * @property {Moment} [turnedAwayAt] When its first copy was sent, if an outer layer turned each copy away, as
+ *   with 401. Absent if the call is in doubt.
  * @property {Moment} [endedAt] The start of the minute for which it is remembered.
  */
 

@@ -80,8 +80,8 @@ export class Call {
       const ending = await this.#sendCopies(grant, backoff);
       if (typeof ending !== "string") return ending;
       this.#replacements++;
-      // An idempotent call has one time for all of its contexts.
-      if (!idempotent) backoff = new Backoff(settleWithin);
+      // Any call but an idempotent one starts afresh, and with new time.
+      if (!idempotent) [this.#unsettled, backoff] = [undefined, new Backoff(settleWithin)];
       grant = await this.#obtain(ending, backoff);
     }
   }
@@ -134,7 +134,8 @@ export class Call {
     const [{ signal, url }, { contextId }, isIdempotent] = [request, grant.context, options.idempotent === true];
     const sign = (/** @type {number} */ at) => signRequest(request, grant.context, at, options);
     let signed = await sign(grant.page?.timestamp() ?? timestampFor(url));
-    const doubt = new Doubt(grant.earlier?.isInDoubt ?? false);
+    const { turnedAwayAt } = grant.earlier ?? {};
+    const doubt = new Doubt(Boolean(grant.earlier) && !turnedAwayAt);
     let hasAskedForKeptAnswer = false;
     // If this context is cleared, one that it has replaced may still have run.
     const replaced = this.#replacements > 0 ? this.#unsettled : undefined;
@@ -143,8 +144,8 @@ export class Call {
       markAbortOf(signal);
       // This comes before the send, since the caller may abort at any moment.
       ledger.recordCopy(contextId);
-      this.#leaveUnsettled(grant, { isInDoubt: true });
-      const [sentAt, mayHaveRetried] = [now(), this.#client.transport.mayRetry(request)];
+      this.#leaveUnsettled(grant, {});
+      const [sentAt, mayHaveRetried] = [turnedAwayAt ?? now(), this.#client.transport.mayRetry(request)];
       const result = await backoff.limit(signal, (limit) => sendCopy(this.#send, signed, limit, isIdempotent));
       const outcome = result ?? timedOut();
 
@@ -210,17 +211,18 @@ export class Call {
     const isInDoubt = doubt.isRaised || raisesDoubt(last);
     // Otherwise each equal call would renew the minute, and none would ever run.
     const hasLastWord = last.refusal && isLastWord(last.refusal);
-    this.#leaveUnsettled(grant, { isInDoubt, endedAt: hasLastWord ? grant.earlier?.endedAt : undefined });
+    const endedAt = hasLastWord ? grant.earlier?.endedAt : undefined;
+    this.#leaveUnsettled(grant, { turnedAwayAt: isInDoubt ? undefined : situation.sentAt, endedAt });
 
     const shown = doubt.ending(last, situation);
     const isFromHandler =
       shown.kind === "handled" || isRedirect(shown) || (isTurnedAway(shown) && !isInDoubt && (upstreamServer || v1));
     if (!isFromHandler || !shown.response) return shown;
     const { status } = shown.response;
-    if (!situation.isRead && status < 400) this.#tries.writeSucceeded(request.url);
+    if (shown.kind === "handled" && !situation.isRead && status < 400) this.#tries.writeSucceeded(request.url);
     // The call is settled, unless the response is lost on its way to the caller. A 307 or 308 says
     // that the write is still to be made.
-    this.#leaveUnsettled(grant, { isInDoubt: true });
+    this.#leaveUnsettled(grant, {});
     if (status !== 307 && status !== 308) this.#tries.rememberLater(this.#unsettled);
     this.#unsettled = undefined;
     return shown;
@@ -230,8 +232,8 @@ export class Call {
    * @param {Grant} grant
    * @param {EarlierCall} earlier
    */
-  #leaveUnsettled({ context, page }, earlier) {
-    if (!isRead(this.#request)) this.#unsettled = { request: this.#request, grant: { context, page, earlier } };
+  #leaveUnsettled(grant, earlier) {
+    if (!isRead(this.#request)) this.#unsettled = { request: this.#request, grant: { ...grant, earlier } };
   }
 
   /** @type {Send} */

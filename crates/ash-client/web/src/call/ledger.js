@@ -77,8 +77,8 @@ function provesNotRun({ kind, refusal }, situation) {
   // 2. The one copy that spent the context was refused.
   if (kind === "kept refusal") return true;
   if (!refusal?.isSurelyOurs) return false;
-  // 3. The store that does not know the context began before the only copy was sent.
-  if (refusal.code === "ASH_CTX_NOT_FOUND") return isOnlyCopy && missedBothStores(refusal, situation);
+  // 3. The store that does not know the context began before the first copy was sent.
+  if (refusal.code === "ASH_CTX_NOT_FOUND") return !situation.isInDoubt && missedBothStores(refusal, situation);
   // 4. The server has spent the page without running a handler.
   if (grant.page) return refusal.code === "ASH_FORBIDDEN" || refusal.unused === grant.context.contextId;
   // 5. The server found the context unspent, and then refused the request's own content.
@@ -86,8 +86,8 @@ function provesNotRun({ kind, refusal }, situation) {
 }
 
 /**
- * Whether the store began after the context was received, and before the copy was sent. The copy
- * then cannot have reached the old store, and the new one never knew the context.
+ * Whether the store began after the context was received, and before its first copy was sent. No
+ * copy can then have reached the old store, and the new one never knew the context.
  * @param {Refusal} refusal
  * @param {Situation} situation
  */

@@ -8,7 +8,7 @@
 /** @import { Send } from "../transport.js" */
 /** @import { Outcome } from "./outcome.js" */
 import { bindingOf } from "../binding.js";
-import { patienceFor, peek, responseOf } from "../body.js";
+import { patienceFor, peek, responseOf, watch } from "../body.js";
 import { decrypt } from "../crypto.js";
 import { checkContentEncoding } from "../media.js";
 import { modeOf } from "../mode.js";
@@ -46,10 +46,10 @@ export async function signRequest(unsigned, context, timestamp, options) {
   for (const [name, value] of Object.entries(signed.headers)) headers.set(name, value);
 
   // A context that was passed in may be for another route than this, which may have no protection.
-  const isForOtherRoute = Boolean(options.context?.binding) && context.binding !== bindingOf(method, url);
-  const canKeep = seal !== undefined && !options.upstreamServer && !isRead(request) && !isForOtherRoute;
+  const isForOtherRoute = options.context?.binding && context.binding !== bindingOf(method, url);
+  const canKeep = seal && !options.upstreamServer && !isRead(request) && !isForOtherRoute;
   const receipt = { contextId: context.contextId, proof };
-  return { request, timestamp, receipt, seal, keepsAnswer: canKeep && context.keepsAnswer === true };
+  return { request, timestamp, receipt, seal, keepsAnswer: (canKeep && context.keepsAnswer) === true };
 }
 
 /**
@@ -73,8 +73,12 @@ export async function sendCopy(send, signed, signal, isIdempotent) {
       return (await replay(response, refusal, seal, signed)) ?? outcome;
     }
     // A short answer that breaks off must fail within the call, which can fetch it again.
-    const patience = (signed.keepsAnswer || isIdempotent) && (response.status < 400 || outcome.kind === "handled");
-    await peek(response, patience ? patienceFor(response) : 0);
+    const awaitsBody = (signed.keepsAnswer || isIdempotent) && (response.status < 400 || outcome.kind === "handled");
+    const patience = awaitsBody ? patienceFor(response) : 0;
+    await peek(response, patience);
+    // After a peek has cancelled its clone, Node crashes if an abort meets a body that nobody has locked.
+    if ((patience || !response.ok) && !response.headers.has("content-length"))
+      outcome.response = watch(response, () => {});
     return outcome;
   } catch (error) {
     return response ? { kind: "broken", error } : outcomeOfError(error);
@@ -116,5 +120,5 @@ async function openAnswer(sealed, { nonce, data }) {
   const { status, headers, proof, bodyOmitted } = JSON.parse(toText(plain.subarray(0, endOfHead)));
   if (!status || !headers || !/^[0-9a-f]{64}$/.test(proof)) return undefined;
   const response = responseOf(plain.slice(endOfHead + 1), { status, headers });
-  return { response, proof: String(proof), bodyOmitted: bodyOmitted === true };
+  return { response, proof, bodyOmitted };
 }

@@ -13,12 +13,15 @@ import { Ledger } from "./ledger.js";
 /**
  * @typedef {{ request: CallRequest, grant: Grant & { earlier: EarlierCall } }} UnsettledCall A write that may have run, with its last context.
  * @typedef {UnsettledCall & { identity: string, number: number }} Remembered
+ * @typedef {object} UnsettledCalls
+ * @property {Remembered[]} calls A client's unsettled calls that have ended. Two equal ones may each be among them.
+ * @property {Map<string, number>} lastWrites For each URL, the number of the latest write that has succeeded.
  */
 
 const REMEMBERED_FOR = 60_000;
 
 /** Numbers the calls in the order in which they begin. */
-let calls = 0;
+let begun = 0;
 
 /**
  * Equal for two tries of one call, and for no two calls that a server could tell apart.
@@ -39,17 +42,16 @@ function identityOf({ url, method, headers, body, init }, { after, scope }) {
 /** What the tries of one call share. A call that follows redirects has one try for each address. */
 export class Tries {
   ledger = new Ledger();
-  /** The client's unsettled calls that have ended. Two equal ones may each be among them. */
   #client;
   #options;
-  #number = calls++;
+  #number = begun++;
   /** @type {CallRequest | undefined} The first try's request, if a later call may continue this one. */
   #asked;
   /** @type {UnsettledCall | undefined} The write whose response is on its way to the caller. */
   #delivered;
 
   /**
-   * @param {Set<Remembered>} client
+   * @param {UnsettledCalls} client
    * @param {CallOptions} options
    */
   constructor(client, options) {
@@ -65,12 +67,11 @@ export class Tries {
   takeOver(request) {
     if (this.#asked || !this.#options.continueUnsettled || isRead(request)) return undefined;
     this.#asked = request;
-    // Only time that has surely passed counts, since a call that is forgotten can run again.
-    this.#forget(({ grant }) => atLeastSince(grant.earlier.endedAt ?? now()) >= REMEMBERED_FOR);
-    const identity = this.#client.size > 0 && identityOf(request, this.#options);
-    const earlier = [...this.#client].find((call) => call.identity === identity);
-    if (!earlier) return undefined;
-    this.#client.delete(earlier);
+    const calls = this.#forgetOutdated();
+    const identity = calls.length > 0 && identityOf(request, this.#options);
+    const at = calls.findIndex((call) => call.identity === identity);
+    if (at < 0) return undefined;
+    const [earlier] = calls.splice(at, 1);
     this.#number = earlier.number;
 
     // A multipart form has a new boundary each time, and a kept answer opens only for the bytes that ran.
@@ -85,7 +86,7 @@ export class Tries {
     if (!this.#asked) return;
     const identity = identityOf(this.#asked, this.#options);
     call.grant.earlier.endedAt ??= now();
-    this.#client.add({ ...call, identity, number: this.#number });
+    this.#client.calls.push({ ...call, identity, number: this.#number });
   }
 
   /** @param {UnsettledCall | undefined} call A write to remember if its response is lost. */
@@ -108,20 +109,22 @@ export class Tries {
     return this.#delivered ? watch(response, this.responseWasLost) : response;
   }
 
-  /**
-   * Forgets each `PUT` or `DELETE` of this URL that began before this call. The kept answer of such
-   * a call would report a state that this one has since replaced.
-   * @param {URL} url
-   */
-  writeSucceeded(url) {
-    this.#forget(
-      ({ request, number }) =>
-        ["PUT", "DELETE"].includes(request.method) && number < this.#number && request.url.href === url.href,
-    );
+  /** @param {URL} url */
+  writeSucceeded({ href }) {
+    const { lastWrites } = this.#client;
+    lastWrites.set(href, Math.max(this.#number, lastWrites.get(href) ?? 0));
+    this.#forgetOutdated();
   }
 
-  /** @param {(call: Remembered) => boolean} isOutdated */
-  #forget(isOutdated) {
-    for (const call of this.#client) if (isOutdated(call)) this.#client.delete(call);
+  /** Gives the calls that are left. */
+  #forgetOutdated() {
+    const client = this.#client;
+    client.calls = client.calls.filter(({ request: { method, url }, grant, number }) => {
+      // The kept answer of a `PUT` or `DELETE` would report a state that a later write has replaced.
+      const isOutdated = ["PUT", "DELETE"].includes(method) && number < (client.lastWrites.get(url.href) ?? 0);
+      // Only time that has surely passed counts, since a call that is forgotten can run again.
+      return !isOutdated && atLeastSince(grant.earlier.endedAt ?? now()) < REMEMBERED_FOR;
+    });
+    return client.calls;
   }
 }
