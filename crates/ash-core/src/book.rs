@@ -1,6 +1,8 @@
-//! Books: runs of numbered one-time contexts, their pages, that a client derives for itself.
+//! Books, which let a client sign many requests without fetching a context for each.
 //!
-//! Books are an extension of ASH. A request signed with a page looks like any other.
+//! A *book* is an id and a secret key that the server issues once. From them, the client derives
+//! numbered one-time contexts, called *pages*. Books are an extension of ASH, but a request signed
+//! with a page has the same headers as any other.
 //!
 //! ```
 //! use ash_core::book::{BookId, BookKey, PageId};
@@ -11,7 +13,8 @@
 //!
 //! // The client signs each request with a page of its own.
 //! let request = Request::new("GET", "/me");
-//! let signature = key.context(&book.page(7), request.binding()?).sign(&request, Timestamp::now())?;
+//! let context = key.context(&book.page(7), request.binding()?);
+//! let signature = context.sign_checked(&request, Timestamp::now())?;
 //!
 //! // The server derives the same context from the id that the request names.
 //! let page = PageId::of(signature.context_id()).unwrap();
@@ -27,14 +30,14 @@ use std::str::FromStr;
 use crate::prove::random_hex;
 use crate::{Binding, Context, ContextId, Error, Nonce, Result};
 
-/// The pages in a book that this implementation issues.
+/// How many pages there are in each book that `ash-server` issues.
 pub const PAGES: u32 = 1024;
 
 const ID_PREFIX: &str = "ashb_";
 const ID_DIGITS: usize = 32;
 const KEY_DIGITS: usize = 64;
 
-/// The name of a book: `ashb_` and 32 lower-case hexadecimal digits.
+/// The id of a book: `ashb_` and 32 lower-case hexadecimal digits.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct BookId(Box<str>);
 
@@ -49,7 +52,7 @@ impl BookId {
         &self.0
     }
 
-    /// The id of one of its pages, which are numbered from 0.
+    /// The id of a page in this book. Pages are numbered from 0.
     pub fn page(&self, number: u32) -> PageId {
         PageId { book: self.clone(), number }
     }
@@ -92,12 +95,12 @@ impl BookKey {
         self.0.expose()
     }
 
-    /// A page's nonce: the HMAC of its id under this key's text.
+    /// Derives a page's nonce: the HMAC of the page's id, keyed with this key's hexadecimal text.
     pub fn nonce(&self, page: &PageId) -> Nonce {
         self.0.derive(&page.context_id())
     }
 
-    /// A page as the context for a request to this endpoint.
+    /// Derives the context with which a page signs a request to this endpoint.
     pub fn context(&self, page: &PageId, binding: Binding) -> Context {
         let id = page.context_id();
         let nonce = self.0.derive(&id);
@@ -122,7 +125,7 @@ impl fmt::Debug for BookKey {
     }
 }
 
-/// The name of a page: its book's id, a dot, and its number in decimal.
+/// The id of a page: its book's id, a dot, and its number in decimal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct PageId {
     book: BookId,
@@ -130,9 +133,9 @@ pub struct PageId {
 }
 
 impl PageId {
-    /// The page that a context id names, if it names one.
+    /// Parses a context id as a page id. Returns `None` for the id of an ordinary context.
     ///
-    /// A number with a leading zero names none, so that each page has exactly one id.
+    /// A number with a leading zero also gives `None`, so that each page has exactly one id.
     pub fn of(id: &ContextId) -> Option<Self> {
         let (book, digits) = id.as_str().split_at_checked(ID_PREFIX.len() + ID_DIGITS)?;
         let digits = digits.strip_prefix('.')?;
@@ -142,12 +145,12 @@ impl PageId {
         Some(Self { book: BookId::read(book)?, number })
     }
 
-    /// Its book.
+    /// The book that the page belongs to.
     pub fn book(&self) -> &BookId {
         &self.book
     }
 
-    /// Its number in the book.
+    /// The page's number in its book.
     pub fn number(&self) -> u32 {
         self.number
     }

@@ -7,16 +7,18 @@ use crate::limits::MAX_CONTEXT_ID_CHARS;
 use crate::prove::random_hex;
 use crate::{Binding, ChainHash, ClientSecret, Error, ErrorCode, Mode, Nonce, Result, Scope};
 
-/// Permission to sign one request to one endpoint.
+/// Permission to sign one request to one endpoint. The server issues it, and sends the client its
+/// id and its secret [`Nonce`].
 ///
-/// Its scope and previous proof choose the [kind of proof](crate::ProofKind).
+/// Whether it has a [scope](Self::scope) or a [previous proof](Self::after) decides the [kind of
+/// proof](crate::ProofKind).
 ///
 /// ```
 /// use ash_core::{Body, Context, ProofKind, Request, Scope, Timestamp};
 ///
 /// let context = Context::generate("POST /pay".parse()?)?.scope(Scope::new(["amount"])?);
 /// let request = Request::new("POST", "/pay").body(Body::Json(br#"{"amount":5,"note":"hi"}"#));
-/// assert_eq!(context.sign(&request, Timestamp::now())?.kind(), ProofKind::Scoped);
+/// assert_eq!(context.sign_checked(&request, Timestamp::now())?.kind(), ProofKind::Scoped);
 /// # Ok::<(), ash_core::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -69,14 +71,18 @@ impl Context {
         Self { scope_required: !scope.is_empty(), scope, ..self }
     }
 
-    /// Signs the array elements before a scoped one as `null`, as the upstream Node SDK does. The
-    /// default is that of `ashcore`: `{}` before `items[1].price`. Our verifier accepts either.
+    /// Changes how a scoped proof fills the array elements before a selected one: with `null`, as
+    /// the upstream Node SDK does.
+    ///
+    /// By default, the element before `items[1].price` is signed as `{}`, as `ashcore` does. This
+    /// crate's verifier accepts both, so you need this only for a server that does not.
     #[must_use]
     pub fn null_gaps(self) -> Self {
         Self { null_gaps: true, ..self }
     }
 
-    /// Chains the request to the one whose proof has this hash.
+    /// Makes the request part of a chain: its proof also covers the proof of an earlier request.
+    /// Get `previous` from [`Proof::chain_hash`](crate::Proof::chain_hash).
     #[must_use]
     pub fn after(self, previous: ChainHash) -> Self {
         Self { previous: Some(previous), ..self }
@@ -92,7 +98,7 @@ impl Context {
         &self.nonce
     }
 
-    /// The endpoint that it was issued for.
+    /// The endpoint that the context was issued for.
     pub fn binding(&self) -> &Binding {
         &self.binding
     }
@@ -115,7 +121,8 @@ pub(crate) fn check_endpoint(issued_for: &Binding, requested: &Binding) -> Resul
     if issued_for == requested {
         return Ok(());
     }
-    // Names the part, not its value: a query can hold what should stay out of logs.
+    // The error names the part that differs but not its value, because a query can hold data that
+    // should stay out of logs.
     let part = if issued_for.method() != requested.method() {
         "method"
     } else if issued_for.path() != requested.path() {
@@ -129,7 +136,7 @@ pub(crate) fn check_endpoint(issued_for: &Binding, requested: &Binding) -> Resul
     ))
 }
 
-/// The name of a context: 1 to 256 ASCII letters, digits, `_`, `-` and `.`.
+/// The id of a context: 1 to 256 ASCII letters, digits, `_`, `-` and `.`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ContextId(Box<str>);
 
@@ -144,7 +151,7 @@ impl ContextId {
         &self.0
     }
 
-    /// For an id that this crate has put together from parts that are known to be valid.
+    /// Skips validation, for an id that this crate has built from valid parts.
     pub(crate) fn from_valid(id: String) -> Self {
         debug_assert!(id.parse::<Self>().is_ok());
         Self(id.into())

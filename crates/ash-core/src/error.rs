@@ -1,10 +1,10 @@
-//! Why something was refused.
+//! The error type, and the error codes that are sent to clients.
 
 use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
-/// A code for programs and a message for people.
+/// Why a request or a value was refused: an [`ErrorCode`] for programs and a message for people.
 ///
 /// Messages made by this crate are safe to log and to send to the client: they hold no nonce,
 /// secret, expected proof or body content.
@@ -27,7 +27,7 @@ impl Error {
         self.code
     }
 
-    /// The cause and, where there is one, the cure.
+    /// What went wrong and, where possible, how to fix it.
     pub fn message(&self) -> &str {
         &self.message
     }
@@ -94,7 +94,7 @@ error_codes! {
     ContextNotFound = 450 "ASH_CTX_NOT_FOUND",
     /// The context has outlived its lifetime.
     ContextExpired = 451 "ASH_CTX_EXPIRED",
-    /// The context was spent: this is a replay.
+    /// The context was already used. The request is a replay or a retry.
     ContextAlreadyUsed = 452 "ASH_CTX_ALREADY_USED",
     /// The proof does not match the request.
     ProofInvalid = 460 "ASH_PROOF_INVALID",
@@ -102,7 +102,7 @@ error_codes! {
     BindingMismatch = 461 "ASH_BINDING_MISMATCH",
     /// The proof does not cover the scope that the server expects.
     ScopeMismatch = 473 "ASH_SCOPE_MISMATCH",
-    /// The request does not continue the request that it must follow.
+    /// The request is not chained to the earlier request that it must follow.
     ChainBroken = 474 "ASH_CHAIN_BROKEN",
     /// The body lacks a field of the scope.
     ScopedFieldMissing = 475 "ASH_SCOPED_FIELD_MISSING",
@@ -112,7 +112,7 @@ error_codes! {
     ProofMissing = 483 "ASH_PROOF_MISSING",
     /// The body or query is malformed, ambiguous or too large.
     Canonicalization = 484 "ASH_CANONICALIZATION_ERROR",
-    /// Another input is malformed.
+    /// An input other than the body or query, such as a header or the path, is malformed.
     Validation = 485 "ASH_VALIDATION_ERROR",
     /// The request breaks a rule of the context's mode.
     ModeViolation = 486 "ASH_MODE_VIOLATION",
@@ -127,7 +127,7 @@ error_codes! {
 }
 
 impl ErrorCode {
-    /// Whether the specification calls the error retryable, or it is [`Self::RateLimited`].
+    /// Whether the specification lists this code as retryable. [`Self::RateLimited`] also counts.
     ///
     /// That does not make a retry harmless: after [`Self::ContextAlreadyUsed`] the handler may
     /// have run.

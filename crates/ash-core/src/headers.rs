@@ -11,14 +11,14 @@ use crate::{
 pub const CONTEXT_ID: &str = "x-ash-context-id";
 /// When the request was signed, in Unix seconds. Required.
 pub const TIMESTAMP: &str = "x-ash-ts";
-/// The name that upstream's SDKs of the 2.3 line give to [`TIMESTAMP`]. Either will do, and if both
-/// are sent they must agree.
+/// The name that upstream's 2.3 SDKs use for [`TIMESTAMP`]. A request may use either name. If it
+/// sends both, their values must be equal.
 pub const OLDER_TIMESTAMP: &str = "x-ash-timestamp";
 /// The proof. Required.
 pub const PROOF: &str = "x-ash-proof";
 /// The hash of the whole canonical body.
 pub const BODY_HASH: &str = "x-ash-body-hash";
-/// The nonce. Upstream servers demand it, though whoever sees it can sign.
+/// The context's nonce. Upstream servers require this header, although anyone who sees it can sign.
 pub const NONCE: &str = "x-ash-nonce";
 /// The hash of a scoped proof's field names.
 pub const SCOPE_HASH: &str = "x-ash-scope-hash";
@@ -32,13 +32,13 @@ pub const OLDER_SCOPE: &str = "x-ash-scope";
 
 /// On a response: the code of a refusal, such as `ASH_PROOF_INVALID`.
 pub const ERROR: &str = "x-ash-error";
-/// On an error response: the request was verified, so the error comes from behind ASH.
+/// On an error response: the request passed verification, so the error is the application's own.
 pub const VERIFIED: &str = "x-ash-verified";
 
 /// The length of an ASHv1 proof: a SHA-256 in unpadded Base64URL.
 const V1_PROOF_LENGTH: usize = 43;
 
-/// What a request claims about itself. None of it is verified yet.
+/// A request's ASH headers, parsed but not yet verified.
 ///
 /// ```
 /// use ash_core::headers::Headers;
@@ -61,7 +61,7 @@ pub struct Headers {
 }
 
 impl Headers {
-    /// Picks the ASH headers out of all of a request's, such as an `&http::HeaderMap`.
+    /// Extracts the ASH headers from all of a request's headers, such as an `&http::HeaderMap`.
     pub fn extract(
         headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
     ) -> Result<Self> {
@@ -91,7 +91,7 @@ impl Headers {
         })
     }
 
-    /// The context that the request wants to spend.
+    /// The id of the context that the request was signed with.
     pub fn context_id(&self) -> &ContextId {
         &self.context_id
     }
@@ -146,14 +146,16 @@ fn either_timestamp<'a, V: AsRef<[u8]>>(
         (Some(_), Some(_)) => {
             Err(older.breaks(&format!("differs from {TIMESTAMP}; send only one")))
         }
-        // A server knows an ASHv1 request by its missing timestamp. The SDKs that use the older name
-        // also speak ASHv1, whose proof does not cover that header.
+        // This is an ASHv1 request. The SDKs that send the older header also send it with ASHv1
+        // proofs, which do not cover it. Report the timestamp as missing, because that is how a
+        // server recognizes ASHv1.
         (None, Some(_)) if proof.optional()?.len() == V1_PROOF_LENGTH => current.required(),
         (None, Some(_)) => older.required(),
     }
 }
 
-/// A value that will be compared. A malformed one fails then, as any other wrong value does.
+/// A header value that is later compared with an expected one. A malformed value is not an error
+/// yet: it fails that comparison, as any other wrong value does.
 #[derive(Clone, Debug)]
 pub(crate) enum Sent<T> {
     Absent,
@@ -162,7 +164,8 @@ pub(crate) enum Sent<T> {
 }
 
 impl<T: FromStr + PartialEq> Sent<T> {
-    /// Upstream SDKs give an empty string for a hash that does not apply.
+    /// An empty value counts as absent, because upstream SDKs send one for a hash that does not
+    /// apply.
     fn read(text: &str) -> Self {
         match text {
             "" => Self::Absent,
@@ -213,7 +216,8 @@ pub(crate) fn find<V, const N: usize>(
     Ok(wanted)
 }
 
-/// Names are nearly always in lower case already, and that comparison is quicker.
+/// Compares header names, ignoring case. It tries an exact match first, which is faster, because
+/// names are nearly always in lower case.
 #[inline]
 pub(crate) fn is_named(name: &str, wanted: &str) -> bool {
     name.len() == wanted.len() && (name == wanted || name.eq_ignore_ascii_case(wanted))
@@ -254,7 +258,7 @@ impl<V: AsRef<[u8]>> SingleHeader<'_, V> {
             return Err(self.breaks(&format!("is over the limit of {MAX_HEADER_BYTES} bytes")));
         }
         let value = value.trim_ascii();
-        // A fold has no early exit, so it is vectorized.
+        // `fold` has no early exit, unlike `any`, so the compiler can vectorize it.
         if value.iter().fold(false, |any, &byte| any | byte.is_ascii_control() | (byte == b',')) {
             return Err(self.breaks(if value.contains(&b',') {
                 "has several values, joined by a comma"

@@ -30,7 +30,7 @@ pub const MAX_SCOPE_DEPTH: usize = 32;
 pub const MAX_SCOPE_ELEMENTS: usize = 10_000;
 /// The last valid timestamp, at the start of the year 3000.
 pub const MAX_TIMESTAMP: u64 = 32_503_680_000;
-/// Bytes that [`timing_safe_eq`](crate::timing_safe_eq) compares even for shorter input.
+/// [`timing_safe_eq`](crate::timing_safe_eq) pads shorter inputs to this many bytes.
 pub const MIN_COMPARISON_BYTES: usize = 2048;
 /// How old a timestamp may be, unless configured.
 pub const DEFAULT_MAX_AGE: Duration = Duration::from_secs(300);

@@ -1,7 +1,7 @@
-//! Which ambiguous spellings the verifier refuses.
+//! Modes, which decide what ambiguous input the verifier refuses.
 //!
-//! Canonicalization gives some different requests one proof. Where a handler could tell them
-//! apart, what it reads would not be what was proven.
+//! Canonicalization gives the same proof to some requests that differ. If a handler can tell two
+//! such requests apart, an attacker could swap one for the other. So the verifier refuses them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,7 +14,11 @@ use crate::canonical::json::Loss;
 use crate::canonical::pairs::Pairs;
 use crate::{Error, ErrorCode, Result};
 
-/// How much ambiguity a context tolerates. Every mode checks the proof, freshness and single use.
+/// How strictly the verifier refuses ambiguous requests.
+///
+/// A request is ambiguous if a different request, which a handler could tell apart from it, has the
+/// same proof. JSON with a repeated key is an example. The mode does not affect the checks of the
+/// proof, the timestamp and single use.
 ///
 /// In a configuration file it has the same name as on the wire:
 ///
@@ -31,8 +35,8 @@ use crate::{Error, ErrorCode, Result};
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Mode {
-    /// Refuses only input that would hide from the proof: a raw `#` or leading `?` in a form, a
-    /// query that starts with a second `?`, and a scoped body of another shape than its scope.
+    /// Refuses only input that the proof would not cover: a raw `#` or leading `?` in a form, a
+    /// query that starts with a second `?`, and a body whose shape does not match its scope.
     Minimal,
     /// Also refuses repeated JSON keys, integers that the canonical form would round, and paths
     /// with a dot segment or an encoded slash.
@@ -53,7 +57,8 @@ impl Mode {
         }
     }
 
-    /// Refuses a request path that a router could send elsewhere than its binding says.
+    /// Refuses an ambiguous path, which a router could match to a different route than the
+    /// normalized path in the binding.
     pub fn check_path(self, path: &str) -> Result<()> {
         if path::is_simple(path) {
             return Ok(());
@@ -129,7 +134,8 @@ impl Mode {
     }
 }
 
-/// A binding leaves out a fragment and surrounding white space, Unicode's included.
+/// Refuses text that the proof would not cover. A binding drops a `#` fragment, and leading or
+/// trailing white space, including Unicode white space.
 fn refuse_hidden_text(text: &str, what: &str) -> Result<()> {
     if text.trim().len() != text.len() {
         return Err(Error::uncanonical(format!(

@@ -20,7 +20,7 @@ const DIGITS: usize = 4;
 ///
 /// let context = Context::generate("POST /pay".parse()?)?;
 /// let request = Request::new("POST", "/pay").body(Body::Json(b"{}"));
-/// let signature = context.sign(&request, Timestamp::now())?;
+/// let signature = context.sign_checked(&request, Timestamp::now())?;
 /// let signed = Seen::new(context.binding(), Some(signature.body_hash()));
 ///
 /// // A gateway has added `?utm=1`.

@@ -1,4 +1,4 @@
-//! The client's side, in seven steps.
+//! Signing a request, which is the client's side of the protocol.
 
 use crate::context::check_endpoint;
 use crate::limits::MAX_BODY_BYTES;
@@ -13,17 +13,20 @@ use crate::{
 const STEPS: usize = 7;
 
 impl Context {
-    /// Signs a request to this context's endpoint, even an ambiguous one. Prefer
-    /// [`sign_checked`](Self::sign_checked).
+    /// Signs a request to this context's endpoint, even if the request is ambiguous.
+    ///
+    /// Prefer [`sign_checked`](Self::sign_checked). Use this method only to behave exactly as
+    /// upstream's SDKs do, or to test a verifier.
     pub fn sign(&self, request: &Request<'_>, now: Timestamp) -> Result<Signature> {
         self.sign_observed(request, now, None, &mut Silent)
     }
 
-    /// Like [`sign`](Self::sign), but refuses what a verifier would refuse in this context's
-    /// [mode](Self::mode), with the same error.
+    /// Signs a request to this context's endpoint. This is the recommended way to sign.
     ///
-    /// An ambiguous request shares its proof with another. If it were sent, the server would
-    /// refuse it, but would accept that other request from whoever altered it on the way.
+    /// It refuses a request that is ambiguous in this context's [mode](Self::mode), with the error
+    /// that a verifier would give. An ambiguous request has the same proof as a different one. The
+    /// server would refuse it, but an attacker who intercepted it could send that other request
+    /// instead, and the server would accept that.
     ///
     /// ```
     /// use ash_core::{Body, Context, ErrorCode, Request, Timestamp};
@@ -51,7 +54,8 @@ impl Context {
         mode: Option<Mode>,
         observer: &mut impl Observer,
     ) -> Result<Signature> {
-        // Their types have validated these two.
+        // The nonce and the timestamp were validated when they were parsed. These two steps only
+        // appear in the trace.
         observer.step("validate_nonce", |notes| notes.only("nonce", REDACTED))?;
         observer.step("validate_timestamp", |notes| notes.only("timestamp", now))?;
 
@@ -97,7 +101,8 @@ impl Context {
     }
 }
 
-/// Refuses a body in which a handler could find other scoped fields than the proof covers.
+/// Refuses a body in which a handler could read a scoped field that the proof does not cover.
+/// Strict mode also refuses a missing field.
 pub(crate) fn check_selection(selection: &Selection<'_>, mode: Mode) -> Result<()> {
     selection.check_shapes()?;
     if mode == Mode::Strict { selection.require_all() } else { Ok(()) }
@@ -107,7 +112,7 @@ pub(crate) fn unscopable() -> Error {
     Error::uncanonical("a scoped proof needs a body that is a JSON object")
 }
 
-/// A proof and the values that travel with it.
+/// The result of signing a request: the proof, and the other values for its ASH headers.
 #[derive(Clone, Debug)]
 pub struct Signature {
     context_id: ContextId,
@@ -132,7 +137,7 @@ impl Signature {
         .flatten()
     }
 
-    /// The context that the request will spend.
+    /// The id of the context that the request was signed with.
     pub fn context_id(&self) -> &ContextId {
         &self.context_id
     }
@@ -152,7 +157,7 @@ impl Signature {
         self.statement.kind()
     }
 
-    /// The hash of the whole canonical body, also under a scoped proof.
+    /// The hash of the whole canonical body, even if the proof is scoped.
     pub fn body_hash(&self) -> BodyHash {
         self.body_hash
     }

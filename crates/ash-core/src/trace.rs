@@ -1,7 +1,7 @@
 //! A record of each step of signing or verifying, to explain a failing proof.
 //!
-//! A trace watches the same code that runs without one. It shows the binding and the hashes, and
-//! never a nonce, a secret or an expected proof.
+//! Tracing runs the same code as untraced signing and verifying. A trace shows the binding and the
+//! hashes, but never a nonce, a secret or an expected proof.
 //!
 //! ```
 //! use ash_core::{Context, Request, Timestamp};
@@ -54,8 +54,8 @@ impl Trace {
 
     /// Ends the trace with an error at the named step, if it got that far.
     ///
-    /// This is for a tool whose input could not be parsed: it traces a stand-in for that input,
-    /// then marks the first step that would have used it.
+    /// This is for `ash-cli`. When one of its inputs cannot be parsed, it runs the trace with a
+    /// placeholder value, then marks the first step that would have used that input.
     ///
     /// ```
     /// use ash_core::{Context, Request, Timestamp};

@@ -8,7 +8,7 @@
 //!
 //! let context = v1::Context::new("ctx-1".parse()?, None, &"POST /pay".parse()?, Mode::Balanced)?;
 //! let request = Request::new("POST", "/pay").body(Body::Json(br#"{"amount":5}"#));
-//! let proof = context.sign(&request)?;
+//! let proof = context.sign_checked(&request)?;
 //!
 //! let sent = [("x-ash-context-id", "ctx-1"), ("x-ash-proof", &proof)];
 //! let stage = v1::HeaderNames::default().check_headers(sent, &Verifier::new())?;
@@ -117,7 +117,8 @@ impl Context {
         Self::with_text_nonce(id, nonce.map(TextNonce::from), endpoint, mode)
     }
 
-    /// Like [`new`](Self::new), for a context from one of the older SDKs.
+    /// Like [`new`](Self::new), but takes a nonce that need not be hexadecimal. Use it for a
+    /// context that one of the older SDKs issued.
     pub fn with_text_nonce(
         id: ContextId,
         nonce: Option<TextNonce>,
@@ -138,7 +139,8 @@ impl Context {
         format!("{} {}", self.endpoint.method(), self.endpoint.path())
     }
 
-    /// The proof for a request, in unpadded Base64URL.
+    /// Signs a request, even an ambiguous one, and returns the proof in unpadded Base64URL. Prefer
+    /// [`sign_checked`](Self::sign_checked).
     pub fn sign(&self, request: &Request<'_>) -> Result<String> {
         self.check_endpoint(request)?;
         Ok(self.prove(&self.binding(), &payload(request.body, None, MAX_BODY_BYTES)?))
@@ -205,7 +207,8 @@ impl HeaderNames {
         &self.proof
     }
 
-    /// The first stage of verifying: the header rules. Of `verifier`, only the body limit applies.
+    /// The first stage of verifying: extracts and checks the two headers. Only the body limit of
+    /// `verifier` is used.
     pub fn check_headers(
         &self,
         headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
@@ -266,12 +269,13 @@ impl fmt::Debug for AwaitingContext {
 pub struct AwaitingBody {
     headers: AwaitingContext,
     context: Context,
-    /// The binding of a client that makes its own: the older SDKs leave percent escapes alone.
+    /// The binding with the path's percent escapes as they were sent. The older SDKs do not
+    /// normalize escapes, so a client that builds its own binding signs this form.
     as_sent: String,
 }
 
 impl AwaitingBody {
-    /// Refuses a proof that no body could match, so that a server need not read the body first.
+    /// Refuses a malformed proof, so that a server can reject the request before it reads the body.
     ///
     /// ```
     /// use ash_core::{ErrorCode, Mode, Request, Verifier, v1};
@@ -283,7 +287,7 @@ impl AwaitingBody {
     ///     let stage = v1::HeaderNames::default().check_headers(sent, &Verifier::new())?;
     ///     stage.check_context(&request, context.clone())?.check_proof_format()
     /// };
-    /// check(&context.sign(&request)?)?;
+    /// check(&context.sign_checked(&request)?)?;
     /// for malformed in ["A".repeat(42), "A".repeat(44), "+".repeat(43), "B".repeat(43)] {
     ///     assert_eq!(check(&malformed).unwrap_err().code(), ErrorCode::ProofInvalid);
     /// }
@@ -321,7 +325,7 @@ pub struct VerifiedProof {
 }
 
 impl VerifiedProof {
-    /// The context to spend.
+    /// The id of the context, which the caller must now mark as spent to stop a replay.
     pub fn context_id(&self) -> &ContextId {
         &self.context_id
     }

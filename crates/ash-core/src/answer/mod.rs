@@ -1,7 +1,9 @@
-//! Kept answers: a response, sealed so that only the client that made the call can open it.
+//! Kept answers: responses that the server stores in encrypted ("sealed") form, so that a client
+//! can recover a response that it lost.
 //!
-//! Kept answers are an extension of ASH. The server sends one with its refusal of a later copy of
-//! the request. Whoever replays a logged request gets the same, but lacks the nonce that opens it.
+//! Kept answers are an extension of ASH. When a client retries a request that has already run, the
+//! server refuses the retry and includes the sealed response in the refusal. An attacker who
+//! replays a logged request gets the same bytes, but lacks the nonce that decrypts them.
 //!
 //! ```
 //! use ash_core::answer::{Answer, AnswerKey};
@@ -9,7 +11,7 @@
 //!
 //! let context = Context::generate("POST /pay".parse()?)?;
 //! let (request, now) = (Request::new("POST", "/pay"), Timestamp::now());
-//! let signature = context.sign(&request, now)?;
+//! let signature = context.sign_checked(&request, now)?;
 //!
 //! // The server seals the response to the request that it has verified.
 //! let verified = Verifier::new().verify(signature.headers(), &request, &context, now)?;
@@ -30,26 +32,26 @@ use std::fmt;
 use crate::Proof;
 pub use seal::{AnswerKey, SealedAnswer};
 
-/// The most that an answer's head and body may take together. Sealed and encoded, that still fits
-/// in the 64 KiB that clients read of a refusal.
+/// The size limit of an answer before it is sealed: its status, headers, proof and body together.
+/// After sealing and encoding, it still fits in the 64 KiB that clients read of a refusal.
 pub const MAX_PLAIN_BYTES: usize = 46 * 1024;
 
-/// The response to the one copy of a request that ran.
+/// The response that the handler gave to a request, before sealing or after opening.
 #[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Answer {
-    /// The status.
+    /// The HTTP status.
     pub status: u16,
     /// The headers in their order, with their names in lower case.
     pub headers: Vec<(String, Vec<u8>)>,
-    /// The proof of the copy that ran, which the next request of a chain signs.
+    /// The proof of the attempt that the server accepted. The next request of a chain signs it.
     pub proof: Proof,
-    /// The body. `None` if it was left out, which is not the same as an empty one.
+    /// The body, or `None` if it was not kept. An empty body is `Some`.
     pub body: Option<Vec<u8>>,
 }
 
 impl Answer {
-    /// An answer with no headers, whose body is left out.
+    /// An answer with no headers and a `body` of `None`.
     pub fn new(status: u16, proof: Proof) -> Self {
         Self { status, headers: Vec::new(), proof, body: None }
     }

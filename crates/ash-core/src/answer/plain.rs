@@ -1,4 +1,4 @@
-//! An answer before it is sealed: a head of one line of JSON, a line feed, and the body.
+//! The plaintext format of an answer: one line of JSON (the head), a line feed, and the body.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Answer, MAX_PLAIN_BYTES};
 use crate::{Error, Result};
 
-/// Other members are ignored, so that a later server can add some.
+/// The line of JSON. Unknown members are ignored, so that a later server can add some.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Head<'a> {
@@ -65,8 +65,8 @@ fn write_line(head: &Head<'_>, out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// A header's value is bytes in no known encoding. Each becomes the character with its number, as
-/// it does in `fetch`.
+/// Converts a header value to text for JSON. The value is bytes in no known encoding, so each byte
+/// becomes the character with the same number (Latin-1), as it does in `fetch`.
 fn as_text(value: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(value) {
         Ok(text) if text.is_ascii() => text.into(),

@@ -1,4 +1,4 @@
-//! Sealing and opening, with AES-256-GCM under a key that comes from the context's nonce.
+//! Encrypts and decrypts answers with AES-256-GCM, under a key derived from the context's nonce.
 
 use std::fmt;
 use std::str::FromStr;
@@ -18,24 +18,25 @@ const MAX_SEALED_CHARS: usize = ((IV_BYTES + MAX_PLAIN_BYTES + TAG_BYTES) * 4).d
 /// Room for the head of a usual answer, so that its buffer is allocated once.
 const USUAL_HEAD_BYTES: usize = 512;
 
-/// Seals and opens the answer to one call: one context, one endpoint and one signed body.
+/// The key that encrypts ("seals") and decrypts ("opens") the answer to one call. It is tied to the
+/// call's context, endpoint and signed body.
 ///
-/// The timestamp is no part of it, so a call that was signed again opens its first copy's answer.
-/// It is wiped on drop and never printed.
+/// The key does not depend on the timestamp, so a retry that was signed again can still open the
+/// answer to the first attempt. The key is wiped on drop and never printed.
 #[derive(Clone)]
 pub struct AnswerKey {
     key: Zeroizing<[u8; 32]>,
-    /// `contextId|binding|hash`, which the seal covers but does not contain.
+    /// The associated data, `contextId|binding|hash`. It is authenticated, but not stored.
     call: String,
 }
 
 impl AnswerKey {
-    /// For the client, from the context that it signed with.
+    /// The key for a client, from the context that it signed with.
     pub fn for_signature(context: &Context, signature: &Signature) -> Self {
         Self::new(context, &signature.statement.body)
     }
 
-    /// For the server, from the context that it verified with.
+    /// The key for a server, from the context that it verified with.
     pub fn for_verified(context: &Context, verified: &VerifiedProof) -> Self {
         Self::new(context, &verified.statement.body)
     }
@@ -45,8 +46,8 @@ impl AnswerKey {
         Self { key: context.nonce.answer_key(), call }
     }
 
-    /// Seals an answer. A body that would take it past [`MAX_PLAIN_BYTES`] is left out, and marked
-    /// so. It fails if the headers alone are too long.
+    /// Encrypts an answer. If the body would take it past [`MAX_PLAIN_BYTES`], the body is left
+    /// out, and the answer opens with a `body` of `None`. Fails if the headers alone are too long.
     pub fn seal(&self, answer: &Answer) -> Result<SealedAnswer> {
         let iv = random_bytes::<IV_BYTES>()?;
         let body_bytes = answer.body.as_ref().map_or(0, Vec::len).min(MAX_PLAIN_BYTES);
@@ -63,7 +64,7 @@ impl AnswerKey {
         Ok(SealedAnswer(URL_SAFE_NO_PAD.encode(sealed).into()))
     }
 
-    /// Opens an answer that was sealed for this very call, and has not been changed since.
+    /// Decrypts an answer. Fails if it was sealed for another call, or has been changed since.
     pub fn open(&self, sealed: &SealedAnswer) -> Result<Answer> {
         let mut bytes = URL_SAFE_NO_PAD.decode(sealed.as_str()).map_err(|_| not_sealed())?;
         let (iv, rest) = bytes.split_first_chunk_mut::<IV_BYTES>().ok_or_else(not_sealed)?;
@@ -88,12 +89,13 @@ impl fmt::Debug for AnswerKey {
     }
 }
 
-/// An answer as it is stored and sent: at most 62,843 characters of base64url, without padding.
+/// An encrypted answer, as it is stored and sent: at most 62,843 characters of base64url, without
+/// padding.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SealedAnswer(Box<str>);
 
 impl SealedAnswer {
-    /// The text.
+    /// The base64url text.
     pub fn as_str(&self) -> &str {
         &self.0
     }

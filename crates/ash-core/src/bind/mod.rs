@@ -10,10 +10,12 @@ use crate::canonical::text::cut;
 use crate::limits::{MAX_BINDING_BYTES, MAX_BODY_BYTES};
 use crate::{Error, Result};
 
-/// A path and query this long are refused unread: no sensible spelling shrinks eightfold.
+/// A longer path and query are refused before they are normalized. Normalizing can shorten them,
+/// but no reasonable input shrinks to an eighth of its length.
 const MAX_TARGET_BYTES: usize = 8 * MAX_BINDING_BYTES;
 
-/// An endpoint in the form `METHOD|PATH|QUERY`.
+/// The endpoint that a context and its proof are tied to: a normalized method, path and query,
+/// written as `METHOD|PATH|QUERY`.
 ///
 /// ```
 /// use ash_core::Binding;
@@ -27,13 +29,14 @@ const MAX_TARGET_BYTES: usize = 8 * MAX_BINDING_BYTES;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Binding {
     text: Box<str>,
-    /// Where the method and the path end. Route rules ask for both many times for each request.
+    /// The offsets in `text` at which the method and the path end. They are stored because route
+    /// matching reads both parts many times for each request.
     method_end: u16,
     path_end: u16,
 }
 
 impl Binding {
-    /// Normalizes a method, a path and a query, the last two still percent-encoded.
+    /// Normalizes a method, a path and a query. Pass the path and the query still percent-encoded.
     pub fn new(method: &str, path: &str, query: &str) -> Result<Self> {
         let method = method.trim();
         if method.is_empty() || !method.bytes().all(|b| matches!(b, b' '..=b'~') && b != b'|') {

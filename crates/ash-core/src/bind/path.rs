@@ -53,7 +53,8 @@ pub(super) fn normalize(path: &str) -> Result<Cow<'_, str>> {
     Ok(if normal.is_empty() { Cow::Borrowed("/") } else { Cow::Owned(normal) })
 }
 
-/// Whether the path is of the usual kind, such as `/api/orders/7`: normal, and open to one reading.
+/// Whether the path is a plain one, such as `/api/orders/7`. Such a path is already normalized and
+/// cannot be ambiguous, so callers skip those steps.
 pub(crate) fn is_simple(path: &str) -> bool {
     let mut previous = 0;
     let is_usual = |byte: u8| match (std::mem::replace(&mut previous, byte), byte) {

@@ -1,8 +1,10 @@
-//! One spelling for each JSON document, query and form.
+//! Canonical forms of JSON, queries and forms. Equivalent inputs give the same bytes, and so the
+//! same hash.
 //!
-//! These functions follow the specification and so map some different inputs onto one output: of
-//! repeated JSON keys, for one, the last wins. The [`Verifier`](crate::Verifier) also refuses
-//! such spellings, as far as the context's [`Mode`](crate::Mode) asks.
+//! These functions follow the specification, which also gives one output to some inputs that a
+//! handler could tell apart. For example, if a JSON key is repeated, only its last value is kept.
+//! The [`Verifier`](crate::Verifier) refuses such ambiguous input, as far as the context's
+//! [`Mode`](crate::Mode) requires.
 
 pub(crate) mod json;
 mod nfc;

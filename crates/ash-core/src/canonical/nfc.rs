@@ -1,4 +1,4 @@
-//! Unicode NFC, and a quick way past the text that it leaves alone.
+//! Unicode NFC normalization, with a fast path for text that it would not change.
 
 use std::borrow::Cow;
 
@@ -19,10 +19,10 @@ pub(super) fn nfc(text: &str) -> Cow<'_, str> {
     }
 }
 
-/// Refuses text with a run of combining marks that would by itself outgrow any body. Normalizing
-/// holds a whole run in memory, at several times its size.
+/// Refuses text with a run of combining marks that is by itself over the body limit. Normalizing
+/// buffers a whole run, at several times its size, so this check bounds the memory used.
 pub(super) fn check_marks(text: &str) -> Result<()> {
-    /// A letter takes in no more than three marks when it is composed.
+    /// Composition merges at most three marks into a letter, so a run shrinks by at most this.
     const ABSORBED_BYTES: usize = 12;
 
     if text.len() <= MAX_BODY_BYTES / 2 {
@@ -38,9 +38,11 @@ pub(super) fn check_marks(text: &str) -> Result<()> {
     Ok(())
 }
 
-/// The length of a start of this UTF-8 in which NFC changes nothing, however it is cut up.
+/// The length of a prefix of this UTF-8 text that is "inert": NFC changes neither the prefix nor
+/// any substring of it.
 ///
-/// It knows only the commonest scripts, and leaves the rest to the Unicode tables.
+/// This recognizes only the most common scripts and stops at any other. Callers check the rest
+/// against the Unicode tables.
 pub(super) fn inert_len(text: &[u8]) -> usize {
     let mut rest = text;
     loop {

@@ -14,12 +14,12 @@ use crate::{Error, Result};
 pub(crate) struct Pairs<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> Pairs<'a> {
-    /// Reads what lies between a leading `?` and a fragment.
+    /// Parses a query or form, ignoring a leading `?` and a `#` fragment.
     pub(crate) fn parse(text: &'a str) -> Result<Self> {
         Self::split(cut(text.strip_prefix('?').unwrap_or(text), b'#').0)
     }
 
-    /// Reads all of the text.
+    /// Parses all of the text. `?` and `#` are ordinary characters here.
     pub(crate) fn split(mut text: &'a str) -> Result<Self> {
         let mut pairs = Vec::new();
         while !text.is_empty() {

@@ -26,7 +26,7 @@ pub(crate) fn decode(input: &[u8], limit: usize) -> Result<&str> {
     })
 }
 
-/// For bytes that this crate assembled from whole characters.
+/// Converts output that this crate built from whole characters. A failure would be our bug.
 pub(crate) fn into_string(bytes: Vec<u8>) -> Result<String> {
     String::from_utf8(bytes)
         .map_err(|_| Error::new(ErrorCode::Internal, "the canonical form is not UTF-8"))
@@ -41,7 +41,7 @@ pub(crate) enum BadEscape {
     NotUtf8,
 }
 
-/// Decodes percent escapes, then normalizes.
+/// Decodes percent escapes, then normalizes the text to NFC.
 #[inline]
 pub(crate) fn unescape(text: &str) -> Result<Cow<'_, str>, BadEscape> {
     let is_plain = text.bytes().all(|byte| byte.is_ascii() && byte != b'%');

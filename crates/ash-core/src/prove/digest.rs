@@ -27,7 +27,7 @@ impl Digest {
 
     /// Reads 64 hexadecimal digits in either case.
     pub(super) fn from_hex(hex: &[u8]) -> Option<Self> {
-        // The decoder would also take them after `0x`.
+        // Check the length too, because the decoder also accepts a `0x` prefix.
         const_hex::decode_to_array(hex).ok().filter(|_| hex.len() == 64).map(Self)
     }
 

@@ -7,7 +7,8 @@ use super::ChainHash;
 use super::digest::Digest;
 use crate::{Binding, BodyHash, ClientSecret, Error, ErrorCode, Result, ScopeHash, Timestamp};
 
-/// An HMAC over a request. It displays as the 64 digits that are sent; `Debug` hides them.
+/// The signature of a request: an HMAC-SHA256. `Display` gives the 64 hexadecimal digits that are
+/// sent, and `Debug` hides them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Proof(Digest);
 
@@ -66,7 +67,8 @@ impl Proof {
         Ok(())
     }
 
-    /// What the next request of a chain signs.
+    /// The hash of this proof, which the next request of a chain signs. Pass it to
+    /// [`Context::after`](crate::Context::after).
     pub fn chain_hash(&self) -> ChainHash {
         ChainHash(Digest::sha256(&self.0.hex()))
     }
@@ -97,7 +99,8 @@ impl FromStr for Proof {
     type Err = Error;
 
     fn from_str(hex: &str) -> Result<Self> {
-        // A chain hashes a proof's text, so a proof has one spelling.
+        // Refuse upper case. A chain hashes the text of a proof, so each proof must have only one
+        // spelling.
         let upper_case = hex.bytes().fold(false, |any, byte| any | byte.is_ascii_uppercase());
         Digest::from_hex(hex.as_bytes())
             .filter(|_| !upper_case)

@@ -1,4 +1,4 @@
-//! The two secrets. Both are wiped on drop and never printed.
+//! The two secrets, [`Nonce`] and [`ClientSecret`]. Both are wiped on drop and never printed.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,7 +11,7 @@ use super::digest::Digest;
 use crate::limits::{MAX_NONCE_CHARS, MIN_NONCE_CHARS};
 use crate::{Binding, ContextId, Error, ErrorCode, Result};
 
-/// The key that the server hands out with a context. Whoever sees it can sign.
+/// The secret that the server issues with a context. Anyone who has it can sign with that context.
 ///
 /// ```
 /// let nonce = ash_core::Nonce::generate()?;
@@ -33,7 +33,8 @@ impl Nonce {
         &self.0
     }
 
-    /// The HMAC of an id under this secret, as the nonce of the context with that id.
+    /// Derives the nonce of a book's page: the HMAC of the page's id, with `self` as the book's
+    /// key.
     pub(crate) fn derive(&self, id: &ContextId) -> Self {
         let mut digest = Digest::hmac(self.expose().as_bytes(), &[id.as_str().as_bytes()]);
         let nonce = Self(Zeroizing::new(const_hex::encode(digest.0.as_slice()).into()));
@@ -41,8 +42,8 @@ impl Nonce {
         nonce
     }
 
-    /// The key that seals this context's answer. A client secret is never the same, since its
-    /// message has a `|`.
+    /// Derives the key that encrypts this context's kept answer. It cannot equal a client secret,
+    /// because the HMAC message of a client secret always contains a `|`.
     pub(crate) fn answer_key(&self) -> Zeroizing<[u8; 32]> {
         Zeroizing::new(Digest::hmac(self.expose().as_bytes(), &[b"answer"]).0)
     }
@@ -74,7 +75,7 @@ impl fmt::Debug for Nonce {
     }
 }
 
-/// The key that signs for one context and one endpoint.
+/// The HMAC key that signs a request. It is derived from a context's nonce, id and endpoint.
 #[derive(Clone)]
 pub struct ClientSecret(Zeroizing<[u8; 64]>);
 
@@ -118,7 +119,8 @@ impl fmt::Debug for ClientSecret {
     }
 }
 
-/// `N` random bytes in hexadecimal, with no spare capacity that a later copy would leave behind.
+/// `N` random bytes in hexadecimal. The string has no spare capacity, so boxing it does not
+/// reallocate and leave an unwiped copy of a secret behind.
 pub(crate) fn random_hex<const N: usize>() -> Result<String> {
     Ok(const_hex::encode(random_bytes::<N>()?.as_slice()))
 }

@@ -20,7 +20,7 @@ use crate::{Error, ErrorCode, Result};
 pub struct Timestamp(u64);
 
 impl Timestamp {
-    /// The system's time. Nothing else in this crate reads it.
+    /// The current system time. No other function in this crate reads the system time.
     pub fn now() -> Self {
         SystemTime::now().into()
     }

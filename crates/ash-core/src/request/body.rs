@@ -10,7 +10,8 @@ use crate::prove::Statement;
 use crate::scope::Selection;
 use crate::{BodyHash, ChainHash, Mode, Result, Scope};
 
-/// A body as sent. With no bytes, every variant is the same as [`Body::Empty`].
+/// A request body as it is sent, with its format. A variant with no bytes is treated as
+/// [`Body::Empty`].
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub enum Body<'a> {
@@ -43,7 +44,8 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// With a mode, also refuses what is ambiguous in it.
+    /// Converts the body to its canonical form. If `mode` is given, this also refuses a body that
+    /// is ambiguous in that mode.
     pub(crate) fn canonicalize(
         self,
         mode: Option<Mode>,
@@ -90,7 +92,8 @@ impl CanonicalBody<'_> {
         &self.bytes
     }
 
-    /// Whether a scope sees what a handler would: an empty body counts as `{}`.
+    /// Whether a scope can apply to this body. It must be a JSON object, or empty, which counts as
+    /// `{}`.
     pub(crate) fn has_fields(&self) -> bool {
         self.bytes.is_empty() || (self.is_json && self.bytes.starts_with(b"{"))
     }

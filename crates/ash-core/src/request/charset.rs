@@ -1,7 +1,8 @@
 //! The charset of JSON or a form.
 //!
-//! A proof covers the body as UTF-8, and does not cover `Content-Type`. So another charset can be
-//! allowed only for a body that reads the same in both.
+//! A proof covers the body as UTF-8, but does not cover `Content-Type`, so an attacker could change
+//! the charset. Another charset is therefore allowed only if the body decodes to the same text as
+//! in UTF-8.
 
 use percent_encoding::percent_decode;
 
@@ -11,7 +12,7 @@ use crate::{Body, Error, Result};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Charset {
     Utf8,
-    /// ASCII, or a charset with one byte to a character that adds to it.
+    /// ASCII, or a single-byte superset of it such as ISO-8859-1.
     ExtendsAscii,
 }
 
@@ -52,11 +53,11 @@ impl Charset {
         if self == Self::Utf8 { Ok(()) } else { Err(not_utf8()) }
     }
 
-    /// Refuses a body that is other text in this charset than in UTF-8.
+    /// Refuses a body that decodes to different text in this charset than in UTF-8.
     pub(super) fn check(self, body: Body<'_>) -> Result<()> {
         let reads_the_same = match (self, body) {
             (Self::Utf8, _) => true,
-            // The charset also says what a form's escapes stand for.
+            // The charset also applies to a form's percent escapes, so decode them first.
             (Self::ExtendsAscii, Body::Form(form)) => {
                 percent_decode(form).all(|byte| byte.is_ascii())
             }

@@ -7,7 +7,8 @@ use crate::{Body, Error, Result};
 pub(super) const JSON: &str = "application/json";
 pub(super) const FORM: &str = "application/x-www-form-urlencoded";
 
-/// Despite their suffix, these bodies are no JSON text: each message in them has a binary frame.
+/// Media types that end in `+json` but are not JSON text: each message has a binary frame around
+/// it.
 const FRAMED: [&str; 4] = [
     "application/connect+json",
     "application/grpc+json",
@@ -15,7 +16,7 @@ const FRAMED: [&str; 4] = [
     "application/grpc-web-text+json",
 ];
 
-/// What a request's headers say that its body is.
+/// Whether a body is JSON, a form or raw bytes, according to the request's headers.
 ///
 /// ```
 /// use ash_core::BodyKind;
@@ -27,7 +28,7 @@ const FRAMED: [&str; 4] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BodyKind {
-    /// `application/json` or any type that ends in `+json`, but for those of gRPC and Connect streams.
+    /// `application/json`, or any type that ends in `+json` except gRPC and Connect streams.
     Json,
     /// `application/x-www-form-urlencoded`.
     Form,
@@ -38,8 +39,9 @@ pub enum BodyKind {
 impl BodyKind {
     /// Reads `Content-Type` and `Content-Encoding` for a body that is not empty.
     ///
-    /// Refuses headers under which a handler could read other text than the proof covers.
-    /// [`BodyFormat`] accepts more charsets, since it also looks at the body.
+    /// Refuses headers that could make a handler decode the body differently from the verifier.
+    /// That includes JSON or a form in any charset but UTF-8. If you have the body, prefer
+    /// [`BodyFormat`], which also accepts an ASCII body labelled as ISO-8859-1 or similar.
     pub fn from_headers(
         headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
     ) -> Result<Self> {
@@ -63,7 +65,8 @@ impl BodyKind {
         if is(media_type, FORM) {
             Ok(Self::Form)
         } else if starts_with(FORM) || (starts_with("multipart/") && has_json_suffix) {
-            // Form extractors look only at how the type starts.
+            // Frameworks' form extractors match only the start of the type, so they would parse
+            // this body as a form although the verifier does not.
             Err(Error::unsupported("the Content-Type could be read as a form or as something else"))
         } else if FRAMED.iter().any(|framed| is(media_type, framed)) {
             Ok(Self::Raw)
@@ -97,7 +100,8 @@ pub struct BodyFormat {
 impl BodyFormat {
     /// Reads `Content-Type` and `Content-Encoding` for a body that is not empty.
     ///
-    /// Refuses headers under which no body could be verified.
+    /// Refuses headers that rule out verification whatever the body is, such as a
+    /// `Content-Encoding` or an unsupported charset.
     pub fn from_headers(
         headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
     ) -> Result<Self> {
@@ -122,8 +126,8 @@ impl BodyFormat {
         self.kind == BodyKind::Raw
     }
 
-    /// The body's kind, unless a handler that heeds the charset would read other text from these
-    /// bytes than the proof covers.
+    /// Checks the body against the charset, and returns its kind. Fails if the body decodes to
+    /// different text in the declared charset than in UTF-8, which is what the proof covers.
     pub fn check(self, body: &[u8]) -> Result<BodyKind> {
         self.charset.check(self.kind.with(body)).map(|()| self.kind)
     }

@@ -47,7 +47,7 @@ impl Field {
         Ok(Self { name: name.to_owned(), steps })
     }
 
-    /// The array elements that it takes to hold this field.
+    /// How many array elements this field spans: the sum of its indices, each plus one.
     pub(super) fn elements(&self) -> usize {
         self.steps.iter().map(|step| if let Step::Index(i) = step { i + 1 } else { 0 }).sum()
     }

@@ -17,7 +17,8 @@ use tree::Node;
 
 /// The fields that a scoped proof covers, such as `amount`, `user.name` or `items[1].price`.
 ///
-/// The default scope is empty and stands for the whole body. Clones are cheap.
+/// Fields outside the scope are not protected. The default scope is empty, which means that the
+/// proof covers the whole body. Clones are cheap.
 ///
 /// ```
 /// let scope = ash_core::Scope::new(["amount", "items[1].price"])?;
@@ -63,7 +64,7 @@ impl Scope {
         Ok(Self(Some(Arc::new(Fields { list, tree, hash: ScopeHash::of(&joined) }))))
     }
 
-    /// Whether this stands for the whole body.
+    /// Whether the scope has no fields, which means that the proof covers the whole body.
     pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }

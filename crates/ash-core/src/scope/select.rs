@@ -7,7 +7,7 @@ use crate::canonical::json::{compare_keys, string_len};
 use crate::prove::Statement;
 use crate::{BodyHash, ChainHash, Error, ErrorCode, Result};
 
-/// What stands for the unselected elements before a selected one.
+/// The placeholder that is signed for each unselected array element before a selected one.
 #[derive(Clone, Copy)]
 pub(crate) enum Gaps {
     /// `{}` before `a[1].b`, `[]` before `a[1][0]` and `null` before `a[1]`, as `ashcore` signs.
@@ -16,21 +16,21 @@ pub(crate) enum Gaps {
     Null,
 }
 
-/// The canonical text of each field that the body has.
+/// The scoped fields that were found in a body, each as canonical text.
 pub(crate) struct Selection<'a> {
     fields: &'a Fields,
     values: Vec<Option<&'a [u8]>>,
-    /// The first field that counts as missing, though a handler could find it.
+    /// The first field that the scope treats as missing, although a handler could still read it.
     hidden: Option<(usize, Disguise)>,
 }
 
 /// How a body can hold a field that the scope does not see.
 #[derive(Clone, Copy)]
 enum Disguise {
-    /// The field's way leads into an array where it names a key, or the reverse. serde reads a
-    /// struct from an array, and JavaScript an index from an object.
+    /// The body has an array where the field's path expects an object, or the reverse. serde can
+    /// read a struct from an array, and JavaScript can read an index from an object.
     Shape,
-    /// The field's way leads through an object with one of serde_json's private keys. Its `Value`
+    /// An object on the field's path has one of serde_json's private keys. `serde_json::Value`
     /// reads `{"$serde_json::private::RawValue":"{\"a\":1}"}` as `{"a":1}`.
     PrivateKey,
 }
@@ -111,7 +111,7 @@ impl<'a> Selection<'a> {
             _ => skip_value(json),
         };
         for &field in &node.ending {
-            // All that is in a selected value is covered.
+            // The proof covers the whole of a selected value, so nothing inside it is hidden.
             self.hidden = hidden_before;
             if let Some(value) = self.values.get_mut(field) {
                 *value = json.get(..json.len() - rest.len());
@@ -187,7 +187,8 @@ impl<'a> Selection<'a> {
             if next > 0 {
                 out.push(b',');
             }
-            // `ashcore` extends the array field by field, so the earliest to pass a gap fills it.
+            // `ashcore` extends the array one field at a time, in the scope's order. So the
+            // placeholder's type comes from the first field in that order that lies beyond the gap.
             let beyond = node.elements.range(index..);
             let filler = beyond.filter_map(|(_, later)| self.first_found(later)).min();
             let step = filler.and_then(|field| self.fields.list.get(field)?.steps.get(depth + 1));

@@ -8,11 +8,11 @@ use crate::{Error, Result};
 
 #[derive(Default)]
 pub(super) struct Node {
-    /// The fields that end here or below, as ascending positions in the scope.
+    /// The fields whose path ends at this node or below it, as ascending positions in the scope.
     pub(super) through: Vec<usize>,
-    /// Those of them that end here.
+    /// The fields whose path ends at this node.
     pub(super) ending: Vec<usize>,
-    /// In canonical order.
+    /// The children that are reached by an object key, in canonical key order.
     pub(super) members: Vec<Member>,
     pub(super) elements: BTreeMap<usize, Node>,
 }
@@ -46,7 +46,8 @@ impl Node {
         self.elements.get(&index).or_else(|| as_key().map(|member| &member.node))
     }
 
-    /// `None` if an array would be indexed in two spellings, which have no joint selection.
+    /// Adds a field's path. Returns `None` if two fields index one array in different notations,
+    /// such as `a[0]` and `a.1`, because their selections cannot be merged.
     fn add(&mut self, position: usize, steps: &[Step]) -> Option<()> {
         self.through.push(position);
         match steps {

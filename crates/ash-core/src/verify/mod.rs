@@ -1,4 +1,5 @@
-//! The server's side, in nine steps and three stages: headers, context, body.
+//! Verifying a request, which is the server's side of the protocol. It has three stages: headers,
+//! context and body.
 
 mod body;
 
@@ -18,15 +19,15 @@ const STEPS: usize = 9;
 
 /// Checks requests against their contexts.
 ///
-/// [`verify`](Self::verify) does it in one call. A server that has to fetch the context and read
-/// the body goes through the same checks in stages, and so refuses before it does either:
+/// [`verify`](Self::verify) runs every check in one call. A server can instead run the same checks
+/// in stages. It can then refuse a bad request before it fetches the context or reads the body:
 ///
 /// ```
 /// use ash_core::{Body, Context, Request, Timestamp, Verifier};
 ///
 /// # let context = Context::generate("GET /me".parse()?)?;
 /// # let request = Request::new("GET", "/me");
-/// # let headers = context.sign(&request, Timestamp::now())?.headers();
+/// # let headers = context.sign_checked(&request, Timestamp::now())?.headers();
 /// # let look_up = |_: &ash_core::ContextId| context;
 /// let stage = Verifier::new().check_headers(headers, Timestamp::now())?;
 /// let context = look_up(stage.context_id());
@@ -87,7 +88,7 @@ impl Verifier {
     ///
     /// let (context, now) = (Context::generate("POST /pay".parse()?)?, Timestamp::now());
     /// let (request, bytes) = (Request::new("POST", "/pay"), br#"{"amount": 10.0}"#);
-    /// let signature = context.sign(&request.body(Body::Raw(bytes)), now)?;
+    /// let signature = context.sign_checked(&request.body(Body::Raw(bytes)), now)?;
     ///
     /// let verify = |verifier: Verifier| {
     ///     verifier.verify(signature.headers(), &request.body(Body::Json(bytes)), &context, now)
@@ -103,7 +104,8 @@ impl Verifier {
 
     /// Checks the headers, the timestamp, the endpoint, the body and the proof.
     ///
-    /// The caller must then spend the context, atomically, to stop a replay.
+    /// This does not stop a replay. The caller must then mark the context as spent, atomically, and
+    /// refuse the request if it already was.
     pub fn verify(
         &self,
         headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
@@ -130,7 +132,7 @@ impl Verifier {
         (verdict, trace)
     }
 
-    /// The first stage: the header rules and freshness.
+    /// The first stage: checks that the headers are well-formed and the timestamp is recent.
     pub fn check_headers(
         &self,
         headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
@@ -184,7 +186,8 @@ impl AwaitingContext {
         self.headers.timestamp
     }
 
-    /// The second stage: the nonce header and the endpoint. The request's body is not looked at.
+    /// The second stage: checks the context's id, the nonce header and the endpoint. It does not
+    /// look at the request's body.
     pub fn check_context<C: Borrow<Context>>(
         self,
         request: &Request<'_>,
@@ -243,7 +246,8 @@ impl<C: Borrow<Context>> AwaitingBody<C> {
         self.context.borrow()
     }
 
-    /// Whether the request sent `x-ash-nonce`. Whoever has seen it can then open its answer.
+    /// Whether the request sent `x-ash-nonce`. If so, anyone who has seen the request could decrypt
+    /// its [kept answer](crate::answer).
     pub fn reveals_nonce(&self) -> bool {
         self.headers.nonce.is_present()
     }
@@ -261,7 +265,7 @@ pub struct VerifiedProof {
 }
 
 impl VerifiedProof {
-    /// The context to spend.
+    /// The id of the context, which the caller must now mark as spent to stop a replay.
     pub fn context_id(&self) -> &ContextId {
         &self.context_id
     }
@@ -291,8 +295,8 @@ impl VerifiedProof {
         self.statement.scope.is_none()
     }
 
-    /// The first field of the context's scope that the body lacks, whichever kind the proof is of.
-    /// A field that is always missing is probably misspelt, and then protects nothing.
+    /// The first field of the context's scope that the body lacks, even if the proof covers the
+    /// whole body. A field that is always missing is probably misspelt, and then protects nothing.
     ///
     /// It is `None` for a body that is neither a JSON object nor empty.
     pub fn missing_field(&self) -> Option<&str> {

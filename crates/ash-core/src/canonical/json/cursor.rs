@@ -1,4 +1,4 @@
-//! Follows serde_json through the input, which does not tell its position.
+//! Tracks serde_json's position in the input, because serde_json does not expose it.
 
 use super::part;
 
@@ -55,7 +55,8 @@ impl<'a> Cursor<'a> {
         self.advance(token.len());
     }
 
-    /// At an array with only numbers in it and no white space, the offset of its closing bracket.
+    /// If the cursor is at an array with only numbers and no white space, the offset of the array's
+    /// closing bracket.
     #[inline]
     pub(super) fn end_of_numbers(&self) -> Option<usize> {
         // This range holds `+`, `,`, `-`, `.` and the digits. The parser refuses its `/`.

@@ -22,8 +22,9 @@ struct Finite {
 }
 
 impl Finite {
-    /// Guards the stack. serde_json's own number and raw types pose as one more level, so the
-    /// exact limit is left to canonicalization.
+    /// Goes one level deeper, with a limit that prevents a stack overflow. The limit is loose,
+    /// because serde_json's own number and raw types count as an extra level. Canonicalization
+    /// enforces the exact limit later.
     fn nested(self) -> Checked<Self> {
         if self.depth > MAX_JSON_DEPTH {
             return Err(too_deep());

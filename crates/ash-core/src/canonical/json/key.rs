@@ -8,15 +8,17 @@ use super::string::SHORT_ESCAPES;
 /// Where a key lies in the output, with its quotes. The size limit keeps offsets in 32 bits.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Key {
-    /// Eight [`sort_bytes`], from the start or from where an object's keys part. Where two of these
-    /// differ, they order as their keys do.
+    /// Eight of the key's [`sort_bytes`], for fast comparison. They come from its start, or from
+    /// just after the text that all of the object's keys share. If two keys differ in `prefix`, it
+    /// gives their order.
     prefix: u64,
     start: u32,
     len: u32,
 }
 
 impl Key {
-    /// For the canonical string of `len` bytes that `json` starts with, written at `start`.
+    /// Describes a key that was written to the output at `start`. The first `len` bytes of `json`
+    /// are the key, as a canonical string.
     #[inline]
     pub(super) fn new(start: usize, json: &[u8], len: usize) -> Self {
         let prefix = plain_prefix(json, len).unwrap_or_else(|| any_prefix(json, len));
@@ -36,17 +38,18 @@ impl Key {
         self.prefix.cmp(&other.prefix)
     }
 
-    /// How much text the two start with.
+    /// The length of the text that both keys start with.
     pub(super) fn shared_len(&self, other: &Self, out: &[u8]) -> usize {
         shared_len(unquoted(self.text(out)), unquoted(other.text(out)))
     }
 
-    /// Takes the prefix from past this much text, which every key that it will meet starts with.
+    /// Recomputes `prefix` from the text after the first `shared` bytes. Every key that this one
+    /// will be compared with must start with those same bytes.
     pub(super) fn skip(&mut self, shared: usize, out: &[u8]) {
         self.prefix = prefix(part(unquoted(self.text(out)), shared..));
     }
 
-    /// Kept out of the sort's loops, where it is seldom needed.
+    /// Compares the whole keys. It is seldom needed, so it is not inlined into the sort's loops.
     #[inline(never)]
     fn compare_text(&self, other: &Self, out: &[u8]) -> Ordering {
         compare_keys(self.text(out), other.text(out))
@@ -58,7 +61,8 @@ impl Key {
     }
 }
 
-/// The prefix in one load, if it is ASCII without escapes.
+/// Reads a key's `prefix` with one 8-byte load. `None` if those bytes have an escape or are not
+/// ASCII.
 #[inline]
 fn plain_prefix(json: &[u8], len: usize) -> Option<u64> {
     let word = u64::from_be_bytes(*json.get(1..)?.first_chunk()?);
@@ -88,7 +92,7 @@ pub(crate) fn compare_keys(a: &[u8], b: &[u8]) -> Ordering {
     sort_bytes(a.split_at(shared).1).cmp(sort_bytes(b.split_at(shared).1))
 }
 
-/// The length of a start that both texts have, and that cuts no escape in two.
+/// The length of a common prefix of two texts. It never ends inside an escape sequence.
 #[inline]
 fn shared_len(a: &[u8], b: &[u8]) -> usize {
     let words = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0);

@@ -2,7 +2,8 @@
 
 use crate::Error;
 
-/// The parser's complaint, and the mistake behind it if that is a known one. It quotes no input.
+/// Builds the error for invalid JSON: the parser's message, and a hint if the mistake is a common
+/// one. The error never quotes the input.
 #[cold]
 pub(super) fn explain(input: &str, error: &serde_json::Error) -> Error {
     Error::uncanonical(match mistake(input, error) {
@@ -15,7 +16,8 @@ fn mistake(input: &str, error: &serde_json::Error) -> Option<&'static str> {
     if input.trim_ascii().is_empty() {
         return Some("the input is empty");
     }
-    // No line of JSON can start so, and prose may come before the fence.
+    // No line of valid JSON starts like a Markdown code fence. Check every line, because prose may
+    // come before the fence.
     let is_fence = |line: &str| line.starts_with("```") || line.starts_with("~~~");
     if input.lines().map(str::trim_ascii_start).any(is_fence) {
         return Some("remove the Markdown code fence around it");

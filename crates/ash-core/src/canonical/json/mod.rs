@@ -74,8 +74,8 @@ pub(crate) fn canonicalize(input: &[u8], limit: usize) -> Result<Canonical> {
         loss: None,
     };
     let mut parser = serde_json::Deserializer::from_str(input);
-    // serde_json quotes input only when it finds a type other than the one asked for, and the
-    // cursor always asks for the one that is there.
+    // The error cannot leak the body. serde_json quotes input only when it finds a type other than
+    // the one asked for, and the cursor always asks for the type that is there.
     (&mut writer)
         .deserialize(&mut parser)
         .and_then(|()| parser.end())
@@ -146,7 +146,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Only numbers and normalized text can grow, so only they check the limit on the way.
+    /// Checks the size limit during writing. Only numbers and normalized strings can be longer than
+    /// their input, so only they call this.
     fn check_growth<E: de::Error>(&self) -> Result<(), E> {
         check_size(self.out.len(), self.limit).map_err(|error| E::custom(error.message()))
     }
@@ -157,7 +158,8 @@ impl Writer<'_> {
         self.out.push(bracket);
     }
 
-    /// Every item is written with a comma after it; the last one's gives way to the bracket.
+    /// Closes an array or object. Every item is written with a trailing comma, so the bracket
+    /// overwrites the last comma.
     fn close(&mut self, bracket: u8) {
         self.depth -= 1;
         match self.out.last_mut() {
@@ -247,7 +249,8 @@ fn append(out: &mut Vec<u8>, source: &[u8], len: usize) {
     }
 }
 
-/// A part of the input or output, by offsets that were measured on it and so cannot be wrong.
+/// Slices the input or output without a panic. The offsets were measured on the same bytes, so they
+/// should always be in range, and debug builds assert that.
 #[inline(always)]
 fn part(bytes: &[u8], offsets: impl SliceIndex<[u8], Output = [u8]>) -> &[u8] {
     let part = bytes.get(offsets);

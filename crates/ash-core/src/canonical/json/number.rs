@@ -2,7 +2,7 @@
 
 use super::{Loss, part};
 
-/// A double gives back every decimal of this many digits unchanged.
+/// A decimal with at most this many digits survives a round trip through an `f64`.
 const EXACT_DIGITS: usize = 15;
 
 /// The text of a well-formed number.
@@ -46,7 +46,8 @@ impl<'a> Number<'a> {
         self.text.len()
     }
 
-    /// How much of the text is its canonical form, where that takes no conversion to tell.
+    /// The fast path: if the canonical form is a prefix of the text, the length of that prefix.
+    /// `None` if the number has to be converted to a double.
     #[inline]
     pub(super) fn canonical_len(&self) -> Option<usize> {
         let text = if self.is_plain_integer() {
@@ -91,8 +92,9 @@ impl<'a> Number<'a> {
     }
 }
 
-/// Writes the number that `json` starts with, and gives its length there, if it is a decimal with
-/// too many digits to copy. Those make up much of some bodies, and need not be measured first.
+/// The fast path for decimals with too many digits to copy, which make up much of some bodies. If
+/// `json` starts with one, this writes it without a separate scan, and returns its length in the
+/// input.
 #[inline]
 pub(super) fn write_long_decimal(json: &[u8], out: &mut Vec<u8>) -> Option<usize> {
     let [_, start @ ..] = json.first_chunk::<{ EXACT_DIGITS + 2 }>()?;
@@ -106,7 +108,8 @@ pub(super) fn write_long_decimal(json: &[u8], out: &mut Vec<u8>) -> Option<usize
     write_usual(value, out).map(|()| len)
 }
 
-/// zmij is faster than ryu-js, and in this range differs only by a final `.0`.
+/// Writes a number of ordinary magnitude with zmij, which is faster than ryu-js. In this range
+/// their output differs only by a final `.0`. Returns `None` outside the range.
 #[inline]
 fn write_usual(value: f64, out: &mut Vec<u8>) -> Option<()> {
     (1e-4..1e15).contains(&value.abs()).then(|| {

@@ -1,9 +1,9 @@
-//! Puts an object's members in order, after they have been written as they came.
+//! Sorts an object's members in the output buffer, where they were first written in input order.
 
 use super::key::Key;
 use super::{Loss, append, part};
 
-/// From this many members on, a pass over the keys costs little beside sorting them.
+/// An object with this many members is worth an extra pass to find the prefix that its keys share.
 const MANY: usize = 64;
 
 /// A `"key":value,` in the output.
@@ -34,7 +34,8 @@ impl Members {
         self.stack.push(Member { key, end });
     }
 
-    /// Sorts the members from `first` on, keeps the last of equal keys, and forgets them.
+    /// Sorts the members of the object that has just ended, which start at `first` on the stack,
+    /// and pops them. Of members with equal keys, only the last stays in the output.
     #[inline]
     pub(super) fn finish_object(&mut self, first: usize, out: &mut Vec<u8>) -> Option<Loss> {
         debug_assert!(first <= self.stack.len(), "an inner object took members of this one");
@@ -82,7 +83,7 @@ fn reorder(members: &mut [Member], out: &mut Vec<u8>, scratch: &mut Vec<u8>) -> 
     loss
 }
 
-/// Reads what all keys start with once, and not in every comparison.
+/// Skips the prefix that all keys share, so that the sort need not compare it again and again.
 #[inline(never)]
 fn skip_shared_start(members: &mut [Member], out: &[u8]) {
     let [first, others @ ..] = &*members else { return };

@@ -1,4 +1,4 @@
-//! Strings and keys as they stream past: copied where they are canonical, rewritten where not.
+//! Writes strings and keys: copies those that are already canonical, and rewrites the others.
 
 use std::fmt;
 
@@ -9,7 +9,7 @@ use super::string::{has_canonical_escapes, quote};
 use super::{Writer, append};
 use crate::canonical::nfc::{check_marks, inert_len};
 
-/// Writes a string. For a key, it also tells where that went and how it sorts.
+/// Writes one string. For an object's key, it also returns the [`Key`] that is used for sorting.
 pub(super) struct Quoted<'a, 'de, const IS_KEY: bool>(pub(super) &'a mut Writer<'de>);
 
 impl<const IS_KEY: bool> Quoted<'_, '_, IS_KEY> {
@@ -56,7 +56,8 @@ impl<'de, const IS_KEY: bool> Visitor<'de> for Quoted<'_, 'de, IS_KEY> {
         f.write_str("a string")
     }
 
-    /// serde_json lends a string only if it has no escapes, and then it needs none.
+    /// serde_json borrows a string from the input only if it has no escapes. Such a string needs no
+    /// escapes in the output either.
     #[inline]
     fn visit_borrowed_str<E: de::Error>(self, text: &'de str) -> Result<Key, E> {
         let json = self.0.cursor.pass_borrowed(text);

@@ -46,7 +46,8 @@ fn escape(byte: u8, out: &mut Vec<u8>) {
     }
 }
 
-/// Whether a well-formed string has only escapes that [`quote`] would write. It errs towards no.
+/// Whether a well-formed string has only escapes that [`quote`] would write. It may return `false`
+/// for a string that does, which only costs a rewrite.
 pub(super) fn has_canonical_escapes(json: &[u8]) -> bool {
     memchr::memchr_iter(b'\\', json).all(|at| !matches!(json.get(at + 1), Some(b'u' | b'/')))
 }

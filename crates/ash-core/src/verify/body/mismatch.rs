@@ -1,4 +1,5 @@
-//! Why a proof did not match. The request is refused already, and nothing here can accept it.
+//! Explains why a proof did not match. The request is already refused, and nothing here can accept
+//! it.
 
 use super::{Evidence, SentProof, exact_json_hash};
 use crate::headers::Headers;
@@ -6,7 +7,8 @@ use crate::prove::Statement;
 use crate::scope::Gaps;
 use crate::{Body, BodyHash, Error, ErrorCode, Proof, Result};
 
-/// The most telling refusal for a proof that signs no statement which its context allows.
+/// Chooses the most helpful error for a proof that matches none of the statements that its context
+/// allows.
 pub(super) fn explain(
     evidence: &Evidence<'_>,
     sent: &SentProof<'_>,
@@ -35,7 +37,7 @@ pub(super) fn explain_exact_json(
     )
 }
 
-/// Fails with the first of the usual mistakes that the client has made.
+/// Checks for common client mistakes, and returns the error for the first one found.
 fn find_mistake(evidence: &Evidence<'_>, sent: &SentProof<'_>, likeliest: Statement) -> Result<()> {
     let Evidence { context, body, selection, .. } = evidence;
     let needs_scope = selection.is_some() && evidence.must_be_scoped();

@@ -1,7 +1,8 @@
 //! The last stage: the body's hashes and the proof.
 //!
-//! A request does not say which kind of proof it carries, so where its context has a scope, each
-//! kind that the context allows is tried in turn. This file decides; `mismatch` only words a refusal.
+//! A request does not say which kind of proof it carries. So if its context has a scope, the
+//! verifier tries each kind that the context allows. This file accepts or refuses the request, and
+//! `mismatch` only chooses the error message.
 
 mod mismatch;
 
@@ -20,8 +21,8 @@ use crate::{
 };
 
 impl<C: Borrow<Context>> AwaitingBody<C> {
-    /// Refuses a proof that no body could match. [`check_body`](Self::check_body) does so too, but
-    /// a server can call this before it reads the body.
+    /// Refuses a malformed proof, so that a server can reject the request before it reads the body.
+    /// [`check_body`](Self::check_body) makes this check too.
     pub fn check_proof_format(&self) -> Result<()> {
         self.headers.proof().map(drop)
     }
@@ -31,7 +32,8 @@ impl<C: Borrow<Context>> AwaitingBody<C> {
         self.observe_body(body, &mut Silent)
     }
 
-    /// [`check_body`](Self::check_body) for `ash-server`, which tells a refused client what it saw.
+    /// [`check_body`](Self::check_body) for `ash-server`. An error comes with a [`Seen`], which the
+    /// server sends to the client.
     #[doc(hidden)]
     pub fn check_body_with_seen(self, body: Body<'_>) -> Result<VerifiedProof, (Error, Seen)> {
         let mut canonical = None;
@@ -54,7 +56,8 @@ impl<C: Borrow<Context>> AwaitingBody<C> {
         Ok(self.into_verified(matched))
     }
 
-    /// Finds the statement that the proof signs. It leaves the body's canonical form in `slot`.
+    /// Finds which statement (set of hashes) the proof signs. The body's canonical form is left in
+    /// `slot`, so that the caller can use it after an error.
     fn match_proof<'b>(
         &self,
         sent_body: Body<'b>,
@@ -111,12 +114,13 @@ impl<C: Borrow<Context>> AwaitingBody<C> {
         Ok(Matched { proof, statement, missing_field: evidence.missing_field().map(Box::from) })
     }
 
-    /// The hash of the whole body. That is the hash of its canonical form, unless the client has
-    /// hashed the exact bytes of a JSON body and may do so.
+    /// The hash of the whole body. Normally this hashes the canonical form. If exact JSON is
+    /// accepted and the client hashed the bytes as sent, it hashes those.
     fn whole_hash(&self, sent: Body<'_>, canonical: &CanonicalBody<'_>) -> Result<BodyHash> {
         let hash = canonical.hash()?;
         let may_be_exact = self.accepts_exact_json && self.context().scope.is_empty();
-        // The bytes are hashed only if the header disagrees, so a canonical request pays nothing.
+        // Hash the exact bytes only if the header differs from the canonical hash, so that a
+        // canonical request is not hashed twice.
         if may_be_exact && self.headers.body_hash.contradicts(Some(&hash)) {
             return Ok(exact_json_hash(&self.headers, sent).unwrap_or(hash));
         }
@@ -150,7 +154,7 @@ struct Evidence<'a> {
     body: &'a CanonicalBody<'a>,
     /// Present if the context has a scope.
     selection: Option<Selection<'a>>,
-    /// Present if it has none. A scoped proof never needs the whole body hashed.
+    /// Present if the context has no scope. A scoped proof never needs the whole body's hash.
     whole_hash: Option<BodyHash>,
 }
 
@@ -171,7 +175,8 @@ impl Evidence<'_> {
         self.whole_hash.map_or(Ok(()), |hash| self.check_body_hash_header(hash, expected))
     }
 
-    /// The two hashes differ only for an empty body in a chain, where clients send either.
+    /// Checks `x-ash-body-hash` against the body's hash or the signed hash. The two differ only for
+    /// an empty body in a chain, which is signed as `{}`. Clients send either one then.
     fn check_body_hash_header(&self, hash: BodyHash, signed: &Statement) -> Result<()> {
         let sent = &self.headers.body_hash;
         if sent.contradicts(Some(&hash)) && sent.contradicts(Some(&signed.body)) {
@@ -184,7 +189,7 @@ impl Evidence<'_> {
         Ok(())
     }
 
-    /// The rules that hold under a scoped proof.
+    /// Checks that a scope can safely apply to this body. Call it before accepting a scoped proof.
     fn check_selection(&self) -> Result<()> {
         match &self.selection {
             Some(_) if !self.body.has_fields() => Err(unscopable()),
@@ -193,8 +198,10 @@ impl Evidence<'_> {
         }
     }
 
-    /// What the proof signs, if not the likeliest statement. Only a scope allows others: its fields
-    /// with `null` in the gaps of arrays, and the whole body unless the proof must be scoped.
+    /// Tries the other statements that the context allows, after the likeliest one did not match.
+    ///
+    /// Only a context with a scope allows others. One is the scope's fields with `null` in the gaps
+    /// of arrays. The other is the whole body, unless the proof must be scoped.
     fn other_allowed_statement(&self, sent: &SentProof<'_>) -> Result<Option<Statement>> {
         let Some(selection) = &self.selection else { return Ok(None) };
         let null_filled = selection.statement(Gaps::Null, self.context.previous)?;
@@ -221,7 +228,7 @@ impl Evidence<'_> {
     }
 }
 
-/// A request's proof, with all that went into it but the statement.
+/// The proof that a request sent, with the inputs needed to test it against a statement.
 struct SentProof<'a> {
     proof: Proof,
     secret: &'a ClientSecret,
