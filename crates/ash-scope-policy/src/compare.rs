@@ -23,8 +23,8 @@ impl Pattern {
         self.intersection(other).is_some()
     }
 
-    /// The routes that match both patterns, if there are any. Parameters keep the names that they
-    /// have in this one.
+    /// A pattern for the routes that match both patterns, or `None` if no route does. Parameters
+    /// keep the names that they have in `self`.
     pub fn intersection(&self, other: &Self) -> Option<Self> {
         let narrower = match (self.includes_method(other), other.includes_method(self)) {
             (true, _) => other,
@@ -49,8 +49,9 @@ fn includes(wide: &[Segment], narrow: &[Segment]) -> bool {
 }
 
 fn intersection(one: &[Segment], other: &[Segment]) -> Option<Vec<Segment>> {
-    // The other pattern's names may clash with this one's, and a wildcard means more when it is
-    // last. So each of its single segments becomes a parameter that is named after its place.
+    // Rename the other pattern's parameters after their position, since their names may clash with
+    // this pattern's. Its inner wildcards become such parameters too: one that ended up last would
+    // match the whole rest of a path.
     let own = |(at, segment): (usize, &Segment)| match segment {
         Segment::Parameter(_) | Segment::Wildcard => Segment::Parameter(format!("_{at}")),
         segment => segment.clone(),

@@ -1,6 +1,6 @@
 //! Why a policy could not be registered.
 
-/// A mistake in a policy. Each names the pattern at fault.
+/// A mistake in a policy. Every variant names the pattern at fault.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PolicyError {
@@ -19,7 +19,7 @@ pub enum PolicyError {
     Duplicate {
         /// The pattern that was refused.
         pattern: String,
-        /// The one that was there.
+        /// The pattern that was registered earlier.
         earlier: String,
     },
     /// The fields are not a valid scope.

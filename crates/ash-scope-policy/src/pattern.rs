@@ -7,7 +7,7 @@ use ash_core::Binding;
 
 use crate::PolicyError;
 
-/// Routes, written as `METHOD /path`.
+/// A set of routes, written as `METHOD /path`.
 ///
 /// - The method `*`, also written `ANY` or `ALL`, is any method. `GET` also stands for `HEAD`, as it does in routers.
 /// - `:name` or `{name}` is one segment, which is captured.
@@ -41,8 +41,9 @@ impl Pattern {
         self.matches_method(binding) && self.matches_path(segments(binding.path()))
     }
 
-    /// Whether the pattern misses a request, but would match it without the first one to four
-    /// segments of its path. That is how a pattern looks that lacks a router's prefix.
+    /// Whether the pattern does not match a request, but would if the first one to four segments of
+    /// the path were removed. `ash-server` uses this to detect a pattern that lacks a router's
+    /// prefix.
     ///
     /// ```
     /// let pattern: ash_scope_policy::Pattern = "POST /orders/:id".parse()?;
@@ -50,15 +51,18 @@ impl Pattern {
     /// assert!(!pattern.matches_only_a_tail_of(&"POST /orders/7".parse()?));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[doc(hidden)]
     pub fn matches_only_a_tail_of(&self, binding: &Binding) -> bool {
         const MAX_PREFIX_SEGMENTS: usize = 4;
-        // Servers ask this of every rule and request. Most paths are too short to have such a tail.
+        // Fast path: the server calls this for every rule on every request, and most paths are too
+        // short to hold both a prefix and the pattern.
         let needed =
             self.segments.len() - usize::from(self.segments.last() == Some(&Segment::Rest));
         if binding.path().bytes().filter(|&byte| byte == b'/').count() <= needed {
             return false;
         }
-        // A pattern of nothing but parameters matches the tail of any path, which shows nothing.
+        // A pattern with no literal segment matches the end of any path, so a match would not
+        // suggest a missing prefix.
         let Some(Segment::Exact(word)) =
             self.segments.iter().find(|own| matches!(own, Segment::Exact(_)))
         else {
@@ -119,8 +123,8 @@ impl Pattern {
         if let Some(last @ Segment::Wildcard) = parsed.last_mut() {
             *last = Segment::Rest;
         }
-        // Routers and gateways use these words for any method. Taken for the names of methods,
-        // they would match no request, and so switch their rule off.
+        // Routers and gateways use `ANY` and `ALL` to mean any method. Treated as literal methods,
+        // they would match no request, and the rule would silently never apply.
         let method = match method.to_ascii_uppercase().as_str() {
             "ANY" | "ALL" => "*".to_owned(),
             method => method.to_owned(),
@@ -162,7 +166,8 @@ impl Segment {
         if text.contains(['?', '#']) || text.contains(char::is_whitespace) {
             return Err("it has a query, a fragment or white space".into());
         }
-        // Set between two others, a segment that normalizing would remove or split shows itself.
+        // Normalize the segment between two dummy segments. If normalizing removes or splits it,
+        // the result no longer has three segments.
         let binding = Binding::new("GET", &format!("/a/{text}/b"), "");
         let binding = binding.map_err(|error| error.message().to_owned())?;
         match segments(binding.path()).collect::<Vec<_>>()[..] {
@@ -201,7 +206,7 @@ pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
     })
 }
 
-/// The methods whose patterns apply to a request, best first.
+/// The pattern methods that match a request with this method, most specific first.
 pub(crate) fn methods(method: &str) -> impl Iterator<Item = &str> {
     [Some(method), (method == "HEAD").then_some("GET"), Some("*")].into_iter().flatten()
 }

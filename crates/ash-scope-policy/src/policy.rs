@@ -5,7 +5,8 @@ use serde::Deserialize;
 
 use crate::{Pattern, PolicyError};
 
-/// What ASH asks of the requests to some routes.
+/// The rules for the routes that match one pattern: which fields the proof covers, and which
+/// request must come first.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "Entry")]
 pub struct Policy {
@@ -26,7 +27,8 @@ impl Policy {
         })
     }
 
-    /// Accepts a proof over just these fields, as well as one over the whole body.
+    /// Accepts a proof over just these fields, as well as one over the whole body. With the former,
+    /// the body's other fields are not protected.
     pub fn fields(
         self,
         fields: impl IntoIterator<Item = impl AsRef<str>>,
@@ -35,7 +37,8 @@ impl Policy {
         Ok(Self { scope, required: false, ..self })
     }
 
-    /// Accepts only a proof over these fields.
+    /// Accepts only a proof over these fields, and refuses one over the whole body. The body's
+    /// other fields are not protected.
     pub fn required_fields(
         self,
         fields: impl IntoIterator<Item = impl AsRef<str>>,
@@ -47,23 +50,25 @@ impl Policy {
         Ok(Self { required: true, ..policy })
     }
 
-    /// Accepts only a request that is chained to an accepted one matching `pattern`.
+    /// Requires a chain: each request must be chained to an earlier, accepted request whose route
+    /// matches `pattern`.
     pub fn must_follow(self, pattern: &str) -> Result<Self, PolicyError> {
         Ok(Self { predecessor: Some(pattern.parse()?), ..self })
     }
 
-    /// The same demands on other routes.
+    /// The same rules for another pattern. `ash-server` uses this to apply a gateway's prefix.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_pattern(self, pattern: Pattern) -> Self {
         Self { pattern, ..self }
     }
 
-    /// The routes that it applies to.
+    /// The routes that the policy applies to.
     pub fn pattern(&self) -> &Pattern {
         &self.pattern
     }
 
-    /// Its fields. Empty means the whole body.
+    /// The fields that a scoped proof covers. An empty scope means the whole body.
     pub fn scope(&self) -> &Scope {
         &self.scope
     }
@@ -73,7 +78,7 @@ impl Policy {
         self.required
     }
 
-    /// The routes that a request must follow.
+    /// The pattern given to [`must_follow`](Self::must_follow), if any.
     pub fn predecessor(&self) -> Option<&Pattern> {
         self.predecessor.as_ref()
     }

@@ -1,4 +1,4 @@
-//! Patterns with a path prefix taken off or put on, for servers behind a gateway.
+//! Adds or removes a pattern's path prefix. `ash-server` uses this for servers behind a gateway.
 
 use crate::Pattern;
 use crate::pattern::{Segment, segments};
@@ -14,15 +14,16 @@ use crate::pattern::{Segment, segments};
 /// assert_eq!(below.under("/v2").as_str(), "PUT /v2/orders/:id");
 /// # Ok::<(), ash_scope_policy::PolicyError>(())
 /// ```
+#[doc(hidden)]
 impl Pattern {
-    /// Whether the pattern spells this prefix out, with no parameter or wildcard in its place.
+    /// Whether the pattern starts with this literal prefix. Parameters and wildcards do not count.
     pub fn starts_with(&self, prefix: &str) -> bool {
         let mut own = self.segments.iter();
         segments(prefix).all(|text| matches!(own.next(), Some(Segment::Exact(own)) if own == text))
     }
 
-    /// Those of the pattern's routes that lie below a prefix, without that prefix. `None` if there
-    /// are none.
+    /// The pattern with a prefix removed: it matches a path if `self` matches the prefix followed
+    /// by that path. `None` if `self` matches nothing under the prefix.
     pub fn below(&self, prefix: &str) -> Option<Self> {
         let mut rest = self.segments.as_slice();
         for text in segments(prefix) {
@@ -36,7 +37,7 @@ impl Pattern {
         Some(Self::from_parts(&self.method, rest.to_vec()))
     }
 
-    /// The same routes under a prefix, which may be empty. Parameters are spelt `:name`.
+    /// The pattern with a prefix added, which may be empty. Parameters are written as `:name`.
     #[must_use]
     pub fn under(&self, prefix: &str) -> Self {
         let prefix = segments(prefix).map(|text| Segment::Exact(text.to_owned()));

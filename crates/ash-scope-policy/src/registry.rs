@@ -7,11 +7,12 @@ use crate::pattern::{Segment, segments};
 use crate::tree::Node;
 use crate::{Policy, PolicyError};
 
-/// Policies by route. A look-up walks the path, however many policies there are.
+/// A set of policies, looked up by route. A look-up follows the path's segments through a tree, and
+/// does not scan every policy.
 ///
-/// Of several patterns that match, an exact one beats one with parameters, which beats one with
-/// a wildcard. Within a kind, the first segment that differs decides in the same order, and then
-/// a named method beats `*`.
+/// If several patterns match, the most specific wins. An exact pattern beats one with parameters,
+/// which beats one with a wildcard. Between patterns of the same kind, the first segment that
+/// differs decides, in that same order. If they still tie, a named method beats `*`.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(try_from = "Vec<Policy>")]
 pub struct Registry {
@@ -24,7 +25,8 @@ impl Registry {
         Self::default()
     }
 
-    /// Adds a policy, unless one for the same routes is there.
+    /// Adds a policy. Fails with [`PolicyError::Duplicate`] if another policy's pattern matches
+    /// exactly the same requests.
     pub fn with(mut self, policy: Policy) -> Result<Self, PolicyError> {
         self.insert(policy)?;
         Ok(self)
@@ -42,7 +44,7 @@ impl Registry {
         policies.into_iter()
     }
 
-    /// The policy for an endpoint.
+    /// The most specific policy that matches an endpoint, if any does.
     pub fn find<'r, 'b>(&'r self, binding: &'b Binding) -> Option<Match<'r, 'b>> {
         let path = binding.path();
         self.root.find(binding.method(), segments(path)).map(|policy| Match { policy, path })

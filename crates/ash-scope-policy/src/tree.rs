@@ -32,7 +32,8 @@ impl Node {
         Ok(())
     }
 
-    /// A parameter and an inner wildcard match the same segments.
+    /// Finds a policy whose pattern matches exactly the same requests. A parameter and an inner
+    /// wildcard are equivalent here, since both match any one segment.
     fn find_equivalent(&self, method: &str, segments: &[Segment]) -> Option<&Policy> {
         match segments {
             [] => self.policies.get(method),
@@ -53,7 +54,7 @@ impl Node {
     ) -> Option<&Policy> {
         let deeper = match path.next() {
             None => self.policy(method),
-            // Of equals, `min_by_key` keeps the first.
+            // On a tie, `min_by_key` keeps the first: exact, then parameter, then wildcard.
             Some(segment) => (self.exact.get(segment).into_iter().chain(self.any_segment()))
                 .filter_map(|node| node.find(method, path.clone()))
                 .min_by_key(|policy| looseness(policy)),
