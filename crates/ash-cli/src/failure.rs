@@ -14,9 +14,9 @@ pub(crate) struct Failure {
     pub(crate) status: u16,
     pub(crate) message: String,
     pub(crate) exit: Exit,
-    /// For a call that failed, whether its handler may have run all the same.
+    /// For a failed call, whether the server's handler may have run in spite of the failure.
     pub(crate) may_have_run: Option<bool>,
-    /// The context that a call was signed with, by which the server's log knows it.
+    /// The id of the context that the call was signed with, for searching the server's log.
     context_id: Option<ContextId>,
     /// The handler's status, if the server kept its answer without the body.
     handler_status: Option<u16>,
@@ -39,7 +39,8 @@ impl Failure {
         Error::new(ErrorCode::Internal, message).into()
     }
 
-    /// reqwest's text has the URL, whose path and query may hold a secret. Only the origin stays.
+    /// A failure from reqwest. Its message would include the URL, whose path and query may hold a
+    /// secret, so the URL is cut down to its origin.
     pub(crate) fn http(error: reqwest::Error) -> Self {
         let origin = error.url().and_then(|url| url.origin().ascii_serialization().parse().ok());
         Self::internal(&match origin {
@@ -70,7 +71,7 @@ impl Failure {
         Self { may_have_run: Some(may_have_run), context_id: context_id.cloned(), ..self }
     }
 
-    /// Names this context, unless the failure has one already.
+    /// Sets the context id, unless the failure already has one.
     pub(crate) fn or_in_context(self, context_id: Option<ContextId>) -> Self {
         Self { context_id: self.context_id.or(context_id), ..self }
     }

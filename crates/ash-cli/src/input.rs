@@ -1,4 +1,4 @@
-//! Text from an argument, a file or standard input, however an editor saved it.
+//! Reads input from an argument, a file or standard input. Text may be UTF-8, UTF-16 or UTF-32.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -59,7 +59,8 @@ fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
     source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map(|_| bytes)
 }
 
-/// JSON and forms start with ASCII, so zero bytes give away a wide encoding that has no mark.
+/// Decodes UTF-8, UTF-16 or UTF-32. JSON and forms start with an ASCII character, so if there is no
+/// byte-order mark, the zero bytes at the start show which encoding it is.
 fn decode(bytes: Vec<u8>) -> Result<String, String> {
     match bytes.as_slice() {
         [0xFF, 0xFE, 0, 0, ..] | [1..=0xFF, 0, 0, 0, ..] => {

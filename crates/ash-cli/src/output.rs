@@ -49,7 +49,7 @@ impl Report {
     }
 }
 
-/// Writes to standard output. A reader that has gone away, as `head` does, is no error.
+/// Writes to standard output. A closed pipe, as after `| head`, is not an error.
 pub(crate) fn print(bytes: &[u8]) -> io::Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
@@ -58,7 +58,8 @@ pub(crate) fn print(bytes: &[u8]) -> io::Result<()> {
     }
 }
 
-/// Writes a line to standard error. A server's words may be in it, so control characters are escaped.
+/// Writes a line to standard error. It may hold text from a server, so control characters are
+/// escaped.
 pub(crate) fn remark(line: &str) {
     let escape =
         |c: char| if c.is_control() { c.escape_default().collect() } else { String::from(c) };
@@ -70,7 +71,7 @@ pub(crate) fn remark_json(json: &Value) {
     write_error_line(json.to_string());
 }
 
-/// One write keeps the line whole, also beside those of other processes.
+/// Uses a single write, so that the line is not interleaved with other processes' output.
 fn write_error_line(line: String) {
     let _ = io::stderr().write_all((line + "\n").as_bytes());
 }

@@ -1,15 +1,17 @@
-//! Which failures leave it open whether a write has taken effect.
+//! Classifies the failures after which it is unknown whether a write took effect.
 
 use ash_client::Delivery;
 use ash_core::headers;
 use reqwest::{Method, Response, StatusCode};
 
-/// A read changes nothing, so it may run twice.
+/// Whether the method is `GET`, `HEAD` or `OPTIONS`. Such a request changes nothing, so it is safe
+/// to retry.
 pub(super) fn is_read(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
 }
 
-/// The server marks each failure that a handler has made. A gateway's may hide a handler's success.
+/// Whether this is a 5xx or 408 that did not come from the handler, and so may hide the handler's
+/// success. The server adds `x-ash-verified` to a handler's own error responses.
 pub(super) fn is_gateway_failure(response: &Response) -> bool {
     is_server_failure(response.status())
         && !response.headers().contains_key(headers::VERIFIED)

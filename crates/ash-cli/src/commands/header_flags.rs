@@ -1,11 +1,12 @@
-//! `-H`, read as curl reads it.
+//! Parses `-H` arguments, with curl's syntax.
 
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::input::{self, BodyType};
 use crate::output::Failure;
 
-/// Far more than any server accepts, and far less than makes a `HeaderMap` panic.
+/// The limit on `-H` headers. It is far above what servers accept, and far below the size at which
+/// a `HeaderMap` panics.
 const MAX_HEADERS: usize = 1000;
 
 /// The headers that `-H` sets and removes. A value may be a credential, so no error quotes one.
@@ -47,7 +48,7 @@ impl HeaderFlags {
         headers.extend(self.set.clone());
     }
 
-    /// `place` names the line in an error.
+    /// Adds one header line. `place` says where the line came from, for error messages.
     fn add(&mut self, line: &[u8], place: &str) -> Result<(), Failure> {
         if line.trim_ascii().is_empty() {
             return Ok(());

@@ -1,4 +1,4 @@
-//! The subcommands, but for the demo.
+//! All subcommands except `ash demo`.
 
 mod doubt;
 mod header_flags;
@@ -15,8 +15,8 @@ use reqwest::header::HeaderValue;
 
 use crate::output::Failure;
 
-/// An HTTP client that gives bodies as they were sent. Cargo turns on reqwest's decompression for
-/// the whole build if any crate in it asks for that.
+/// An HTTP client that does not decompress responses. That has to be explicit, because Cargo
+/// enables reqwest's decompression for the whole build if any crate asks for it.
 fn http_client() -> reqwest::ClientBuilder {
     reqwest::Client::builder().no_gzip().no_brotli().no_deflate().no_zstd()
 }
@@ -27,7 +27,7 @@ fn basic_authorization(credentials: &[u8]) -> Result<HeaderValue, Failure> {
     value.try_into().map_err(|error| Failure::internal(&error))
 }
 
-/// The scope that `--scope` names. Space around a name and a stray comma are forgiven.
+/// Parses `--scope`. Spaces around a name and extra commas are ignored.
 fn parse_scope(fields: &[String]) -> Result<Scope, Error> {
     Scope::new(fields.iter().map(|field| field.trim()).filter(|field| !field.is_empty()))
 }

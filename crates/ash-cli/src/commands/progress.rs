@@ -1,5 +1,5 @@
-//! How far a call has got. A call that is cut short returns nothing, and not every error names its
-//! context, so this is noted as requests are sent.
+//! Records what a call has sent so far, for error reports and logs. The call's result is not
+//! enough: a cancelled call has no result, and some errors do not name their context.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -7,7 +7,8 @@ use ash_core::{ContextId, headers};
 use reqwest::Request;
 
 tokio::task_local! {
-    /// The client has one hook for all calls, which finds its call here.
+    /// The progress of the call that runs in this task. The client has one `on_send` hook for all
+    /// calls, and the hook uses this to find the right one.
     static CURRENT: Progress;
 }
 

@@ -39,7 +39,8 @@ impl Build {
         Ok(report)
     }
 
-    /// A flag that cannot be parsed gets a stand-in, so that the steps before its own still run.
+    /// Signs with a trace. A flag that cannot be parsed is replaced by a placeholder, so that the
+    /// earlier steps still run. The trace is then cut off at the step that needed the flag.
     pub(crate) fn inspect(&self, as_json: bool) -> Result<Report, Failure> {
         let args = &self.request;
         args.refuse_v1_trace()?;

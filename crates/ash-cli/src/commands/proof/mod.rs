@@ -115,7 +115,8 @@ fn context(
     scope: Scope,
     previous: Option<ChainHash>,
 ) -> Result<Context, Error> {
-    // A bad endpoint is left to fail at its own step, where a trace shows it.
+    // If the endpoint is malformed, use a placeholder. Signing or verifying then fails at the
+    // `normalize_binding` step, where a trace shows the error.
     let binding = request.binding().or_else(|_| Binding::verbatim("invalid"))?;
     let context = Context::new(id, nonce, binding).required_scope(scope);
     Ok(match previous {

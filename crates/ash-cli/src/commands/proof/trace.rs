@@ -20,7 +20,8 @@ pub(super) struct Inputs<'a> {
 }
 
 impl Inputs<'_> {
-    /// What a step takes from the command line. People paste traces, so no secret or body is in it.
+    /// The command-line inputs that a step uses. Secrets and the body are left out, because people
+    /// paste traces into bug reports.
     fn of(&self, step: &str) -> Value {
         let Self { args, body, timestamp, body_hash } = self;
         match step {

@@ -15,7 +15,8 @@ use super::problem::Problem;
 /// How long the rest of a refused body is read and thrown away.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// Reads the whole body into the request, since the proof covers it and is sent first.
+/// Reads the whole body into the request. It cannot be streamed, because the proof covers the body
+/// and is sent before it, in a header.
 pub(super) async fn read_into(request: &mut Request, body: &mut Body) -> Result<(), Problem> {
     let refuse = |status, message| Problem::not_sent(status, ErrorCode::Canonicalization, message);
     let too_large = || {
@@ -62,7 +63,8 @@ pub(super) fn stream_into(request: &mut Request, body: Body) {
 /// Many tools read the response only after they have sent the whole body. If the connection closed
 /// before that, they would report a broken pipe and not the refusal.
 pub(super) fn discard_rest(mut body: Body, headers: &HeaderMap) {
-    // Reading would answer `Expect` with "100 Continue", and so invite the body.
+    // Do not read if the request has `Expect`: hyper would answer "100 Continue", and the caller
+    // would then send the body.
     if body.is_end_stream() || headers.contains_key(EXPECT) {
         return;
     }

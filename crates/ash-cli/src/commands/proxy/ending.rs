@@ -1,4 +1,5 @@
-//! Decides what the caller gets: the upstream's response, or a problem in its place.
+//! Decides what the caller gets: the upstream's response, or an error response from the proxy (a
+//! [`Problem`]).
 
 use ash_client::{Delivery, Error, Refusal, may_have_run};
 use ash_core::ErrorCode;
@@ -13,7 +14,8 @@ use super::problem::{Problem, Retry};
 use crate::commands::doubt::{is_gateway_failure, is_server_failure};
 use crate::output::Failure;
 
-/// A write's response of at most this length is read whole before any of it is passed on.
+/// A response to a write is buffered before it is forwarded, if its declared length is at most
+/// this.
 const MAX_SHORT_BYTES: u64 = 64 * 1024;
 
 pub(super) type Ending = Result<Answer, Problem>;
@@ -33,7 +35,7 @@ pub(super) async fn of_signed(outcome: Result<Response, Error>, retry: Retry) ->
         Err(error) => return Err(Problem::no_answer(error.into(), retry)),
     };
     let status = response.status();
-    // A tool that retried such a write might run its handler a second time.
+    // The call is "in doubt" if it is a write that may have run. Retrying it could run it twice.
     let is_in_doubt = retry == Retry::MayRunTwice && may_have_run(&response);
 
     if let Some(refusal) = Refusal::of(&response) {
@@ -45,9 +47,11 @@ pub(super) async fn of_signed(outcome: Result<Response, Error>, retry: Retry) ->
         return Err(problem.quoting_the_server().in_place_of(&response));
     }
     let problem = match Delivery::of(&response) {
-        // The context route wants other credentials or more patience, and the caller can act on that.
+        // No `Delivery` means that the context route answered. Forward its 401, 403 or 429, since
+        // the caller can act on those.
         None if !is_in_doubt && matches!(status.as_u16(), 401 | 403 | 429) => None,
-        // Anything else of the context route's, such as a 404, would pass for the handler's answer.
+        // Do not forward its other responses, such as a 404, which the caller would mistake for the
+        // handler's.
         None => Some(Failure::no_context(&response)),
         Some(delivery) if is_in_doubt && is_gateway_failure(&response) => {
             let message = format!("the upstream answered {status} without ASH's mark of a handler");
@@ -72,8 +76,8 @@ pub(super) async fn of_unsigned(outcome: reqwest::Result<Response>, retry: Retry
     }
 }
 
-/// Whether a refusal stands where a lost answer should be. The others name a fault in the request,
-/// and have a status that no tool retries, so they keep it.
+/// Whether this refusal may hide an earlier attempt that ran and lost its response. The other
+/// refusals report a fault in the request. They keep their status, which no tool retries.
 fn hides_an_answer(refusal: &Refusal) -> bool {
     use ErrorCode::*;
     let status = refusal.status();
@@ -90,8 +94,8 @@ async fn pass_on(response: Response, retry: Retry) -> Ending {
     let is_short = response.content_length().is_some_and(|length| length <= MAX_SHORT_BYTES);
     let (mut head, body) = http::Response::from(response).into_parts();
 
-    // Once a response has begun, a break can only be passed on by closing the connection, and some
-    // tools retry after that.
+    // Buffer a write's short response, so that a broken body can be reported as a `Problem`. Once
+    // forwarding has begun, the proxy can only close the connection, and some tools then retry.
     let body = if retry == Retry::MayRunTwice && is_short {
         let body = body.collect().await.map_err(|error| {
             let context_id = delivery.as_ref().map(Delivery::context_id);
@@ -102,7 +106,7 @@ async fn pass_on(response: Response, retry: Retry) -> Ending {
         Body::new(body)
     };
 
-    // A new response leaves the upstream's HTTP version behind.
+    // Build a new response, so that the upstream's HTTP version is not copied to the caller.
     let mut response = http::Response::new(body);
     hop_by_hop::remove(&mut head.headers);
     (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);

@@ -1,7 +1,8 @@
 //! Keeps web pages from using the proxy.
 //!
-//! A browser on the proxy's machine can reach loopback, so any page that it shows could have
-//! requests signed, with the credentials of `-H`. A page cannot set or hide the headers read here.
+//! A browser on the proxy's machine can reach loopback. Without these checks, any web page could
+//! get requests signed, with the credentials of `-H`. The checks read only headers that a page
+//! cannot set or remove.
 
 use std::net::IpAddr;
 
@@ -13,6 +14,8 @@ use axum::http::uri::{Authority, Uri};
 
 use super::problem::Problem;
 
+/// Refuses a request that comes from a web page on another host.
+///
 /// `local_ip` is the address to which the caller has connected. It can be loopback even if the
 /// proxy listens on all addresses.
 pub(super) fn check(head: &Parts, local_ip: IpAddr) -> Result<(), Problem> {
@@ -20,15 +23,15 @@ pub(super) fn check(head: &Parts, local_ip: IpAddr) -> Result<(), Problem> {
         |message| Err(Problem::not_sent(StatusCode::FORBIDDEN, ErrorCode::Forbidden, message));
     let all = |name: &str| head.headers.get_all(name).into_iter();
 
-    // DNS rebinding: a page's own host name can be made to resolve to loopback. Its requests are
-    // then same-origin, and only `Host` gives them away.
+    // DNS rebinding: an attacker can make a page's own host name resolve to loopback. The page's
+    // requests are then same-origin, and only the `Host` header shows the attack.
     if is_loopback_address(local_ip) && !names_loopback(head) {
         return refuse("the Host header is not loopback; call the proxy as localhost or 127.0.0.1");
     }
     if !all(ORIGIN.as_str()).all(is_loopback_origin) {
         return refuse("the Origin header is not loopback; web pages may not use the proxy");
     }
-    // An image, a script or a link sends no `Origin`.
+    // Requests for images, scripts and links have no `Origin`, so check `Sec-Fetch-Site` too.
     if !head.headers.contains_key(ORIGIN) && all("sec-fetch-site").any(|site| site == "cross-site")
     {
         return refuse("the request is cross-site; web pages may not use the proxy");
@@ -36,7 +39,8 @@ pub(super) fn check(head: &Parts, local_ip: IpAddr) -> Result<(), Problem> {
     Ok(())
 }
 
-/// HTTP/2 has the host in the target. A request with no host at all is not a browser's.
+/// Whether the request's host is loopback. HTTP/2 has the host in the URI, not in `Host`. A request
+/// with no host at all passes, because browsers always send one.
 fn names_loopback(head: &Parts) -> bool {
     if !head.headers.contains_key(HOST) {
         return head.uri.host().is_none_or(is_loopback_host);
@@ -51,7 +55,8 @@ fn is_loopback_origin(origin: &HeaderValue) -> bool {
     origin.is_ok_and(|origin| origin.host().is_some_and(is_loopback_host))
 }
 
-/// No name is looked up, since an attacker's DNS would give the answer.
+/// Whether the host is `localhost` or a loopback address. It makes no DNS query, because an
+/// attacker could control the answer.
 pub(super) fn is_loopback_host(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost") || parse_ip(host).is_some_and(is_loopback_address)
 }
@@ -61,7 +66,7 @@ pub(super) fn parse_ip(host: &str) -> Option<IpAddr> {
     host.trim_matches(['[', ']']).parse().ok()
 }
 
-/// A socket that listens on `[::]` sees 127.0.0.1 as `::ffff:127.0.0.1`.
+/// Also accepts `::ffff:127.0.0.1`, which is how a socket on `[::]` sees 127.0.0.1.
 pub(super) fn is_loopback_address(ip: IpAddr) -> bool {
     ip.to_canonical().is_loopback()
 }

@@ -16,7 +16,7 @@ const NAMES: [&str; 9] = [
 
 /// Removes the standard hop-by-hop headers, and those that `Connection` names.
 pub(super) fn remove(headers: &mut HeaderMap) {
-    // `Transfer-Encoding` framed the body that was read, so a length beside it may be false.
+    // `Transfer-Encoding` overrides `Content-Length`, so a length sent with it may be wrong.
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
     }

@@ -12,7 +12,7 @@ use crate::output;
 /// The longest method and path that are logged in full.
 const MAX_CHARS: usize = 256;
 
-/// A call's line, which is written when this is dropped. So a call that is cut short has one too.
+/// The log line of one call. It is written on drop, so that a cancelled call is logged too.
 pub(super) struct Entry {
     method: String,
     path: String,
@@ -35,7 +35,7 @@ struct Outcome {
 impl Entry {
     pub(super) fn start(head: &Parts, progress: Progress, as_json: bool) -> Self {
         let shorten = |text: &str| text.chars().take(MAX_CHARS).collect();
-        // Parameters such as `;jsessionid=` are as secret as a query.
+        // Drop path parameters such as `;jsessionid=`, which can hold secrets just as a query can.
         let path = head.uri.path().split(';').next().unwrap_or_default();
         let (method, path) = (shorten(head.method.as_str()), shorten(path));
         Self { method, path, started_at: Instant::now(), progress, as_json, outcome: None }
@@ -95,7 +95,7 @@ impl Drop for Entry {
     }
 }
 
-/// A line that is about the proxy itself.
+/// Logs a message about the proxy itself, not about a call.
 pub(super) fn notice(message: &str, as_json: bool) {
     if as_json {
         output::remark_json(&json!({ "message": message }));

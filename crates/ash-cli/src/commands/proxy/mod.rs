@@ -35,11 +35,11 @@ use relay::Relay;
 use server::StopSignals;
 use upstream::Upstream;
 
-/// The only time limit of the proxy's own. After that, the caller decides how long to wait.
+/// The proxy sets no other timeout. Once it is connected, the caller decides how long to wait.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The URLs and headers may hold credentials. They are plain strings, since clap's errors would
-/// quote them.
+/// The URLs and headers may hold credentials. They are plain strings, because clap would quote them
+/// in a parse error.
 #[derive(Args)]
 pub(crate) struct Proxy {
     /// The API's origin, such as https://api.example.com. Every request goes there
@@ -69,7 +69,7 @@ impl Proxy {
         let headers = HeaderFlags::parse(&self.header)?;
         let upstream = Upstream::new(&self.upstream, &self.context_url, self.sign, headers)?;
         let mut http = super::http_client().connect_timeout(CONNECT_TIMEOUT);
-        // `HTTP_PROXY` may name this very proxy, for the sake of its callers.
+        // Ignore `HTTP_PROXY` for a local upstream. It may point at this proxy, which would loop.
         if upstream.is_loopback() {
             http = http.no_proxy();
         }

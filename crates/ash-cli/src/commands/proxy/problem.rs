@@ -20,11 +20,11 @@ const ADVICE: &str = "retry it only if it has an idempotency key that the handle
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Retry {
     Safe,
-    /// It is a write, and the proxy would take it for a new call.
+    /// The request is a write, and the proxy would sign the retry as a new call.
     MayRunTwice,
 }
 
-/// Why a call has no answer from the upstream to show.
+/// An error response that the proxy sends when it has no upstream response to forward.
 pub(super) struct Problem(Box<Details>);
 
 struct Details {
@@ -63,7 +63,8 @@ impl Problem {
 
     /// The call ended without the handler's answer.
     ///
-    /// Tools retry a 502 by themselves. So a write that may have run gets 452, which none retries.
+    /// The status is normally 502. But many tools retry a 502 automatically, so a write that may
+    /// have run gets 452, which they do not retry.
     pub(super) fn no_answer(failure: Failure, retry: Retry) -> Self {
         if retry == Retry::Safe || failure.may_have_run == Some(false) {
             return Self::new(StatusCode::BAD_GATEWAY, failure);
@@ -79,7 +80,8 @@ impl Problem {
         self
     }
 
-    /// Takes over the headers of the response that it replaces, such as CORS and a request id.
+    /// Copies the headers of the response that this replaces, such as CORS headers and a request
+    /// id.
     pub(super) fn in_place_of(mut self, response: &reqwest::Response) -> Self {
         let headers = &mut self.0.headers;
         headers.clone_from(response.headers());

@@ -20,7 +20,7 @@ use crate::commands::progress::Progress;
 use crate::output::Failure;
 
 pub(super) struct Relay {
-    /// All callers share it. It has no cookie store, and keeps their books apart.
+    /// Shared by all callers. It has no cookie store, and it caches books per caller.
     client: Client,
     upstream: Upstream,
     pub(super) logs_json: bool,
@@ -32,8 +32,8 @@ impl Relay {
         Self { client, upstream, logs_json, is_giving_up: watch::Sender::new(false) }
     }
 
-    /// If the caller hangs up, hyper drops this future. That ends the call, so nothing more is sent
-    /// for a caller who has left, and the log entry writes itself.
+    /// Handles one request. If the caller disconnects, hyper drops this future, which cancels the
+    /// call. Nothing more is sent upstream, and the log entry is written as it is dropped.
     pub(super) async fn handle(
         &self,
         request: axum::extract::Request,
@@ -86,9 +86,11 @@ impl Relay {
         }
     }
 
-    /// The client must be able to read a refusal, which may hold a kept answer, and it decompresses
-    /// nothing. So a write goes without `Accept-Encoding`. A read keeps the caller's choice,
-    /// since its response may be large, and is repeated if that makes a refusal unreadable.
+    /// Signs and sends a request, making sure that the client can read a refusal.
+    ///
+    /// A refusal may hold a kept answer, and the client does not decompress. So a write is sent
+    /// without `Accept-Encoding`. A read keeps that header, since its response may be large. If its
+    /// refusal arrives compressed, the read is retried without the header.
     async fn sign_and_send(
         &self,
         mut request: Request,

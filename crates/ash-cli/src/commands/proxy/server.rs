@@ -21,7 +21,8 @@ use super::relay::Relay;
 /// How long calls in flight may take after a signal. Kubernetes kills a process after 30 seconds.
 const GRACE: Duration = Duration::from_secs(25);
 
-/// How long the calls that are then given up have to send their last response.
+/// After [`GRACE`], the remaining calls are aborted. They get this long to send their error
+/// responses.
 const LAST_WORD: Duration = Duration::from_secs(1);
 
 /// Serves until a signal, and then until the calls in flight have ended.
@@ -31,7 +32,7 @@ pub(super) async fn serve(
     mut signals: StopSignals,
 ) -> io::Result<()> {
     let relay = Arc::new(relay);
-    // A router would add headers of its own to some responses.
+    // Serve the handler directly, because an axum `Router` adds headers to some responses.
     let service = handle.with_state(Arc::clone(&relay));
     let (stop_accepting, has_stopped) = oneshot::channel::<()>();
     let server = axum::serve(listener, service.into_make_service_with_connect_info::<LocalIp>())
@@ -72,12 +73,12 @@ impl Connected<IncomingStream<'_, TcpListener>> for LocalIp {
     fn connect_info(stream: IncomingStream<'_, TcpListener>) -> Self {
         // Nagle's algorithm would hold back each small piece of a streamed response.
         let _ = stream.io().set_nodelay(true);
-        // If the address is unknown, loopback gets the stricter checks.
+        // If the address is unknown, assume loopback, for which `guard` makes stricter checks.
         Self(stream.io().local_addr().map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip()))
     }
 }
 
-/// SIGTERM and Ctrl-C, from the moment that this is made.
+/// Listens for SIGTERM and Ctrl-C. It catches every signal that arrives after it is created.
 pub(super) struct StopSignals {
     #[cfg(unix)]
     terminate: tokio::signal::unix::Signal,

@@ -1,4 +1,4 @@
-//! The one server that the proxy calls, and what a caller's request becomes on its way there.
+//! The one server that the proxy calls, and how a caller's request is rewritten for it.
 
 use std::net::SocketAddr;
 
@@ -34,9 +34,10 @@ pub(super) struct Upstream {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Treatment {
     Sign,
-    /// `--sign` leaves its route out.
+    /// Forward it unsigned, because no `--sign` pattern matches its route.
     PassUnprotected,
-    /// It is a CORS preflight, asks for a context, or has a proof. Its caller can safely resend it.
+    /// Forward it unsigned, because it is a CORS preflight, asks for a context, or already has a
+    /// proof. The caller can safely retry such a request.
     PassProtocol,
 }
 
@@ -66,7 +67,8 @@ impl Upstream {
             .parse()
             .map_err(|error| Failure::internal(&error))?;
 
-        // A relative path would give each of the callers' folders a context route of its own.
+        // Refuse a relative path such as `ash/context`. It would be resolved against each request's
+        // path, and so give a different context route for each directory.
         let context_url = if context_url.starts_with('/') {
             origin.join(context_url)
         } else {
@@ -86,7 +88,7 @@ impl Upstream {
         self.origin.host_str().is_some_and(guard::is_loopback_host)
     }
 
-    /// Whether a listener on this address would get the upstream's requests, and so call itself.
+    /// Whether the upstream is at this listening address, so that the proxy would call itself.
     pub(super) fn is_at(&self, listener: SocketAddr) -> bool {
         let is_same_host = match self.origin.host_str().and_then(guard::parse_ip) {
             _ if listener.ip().is_unspecified() && self.is_loopback() => true,
@@ -99,8 +101,8 @@ impl Upstream {
     /// The request to send, still without its body.
     pub(super) fn request_for(&self, head: &Parts) -> Result<Request, Problem> {
         check_is_supported(head)?;
-        // Only the target's path and query are used, and neither is resolved as a reference. So no
-        // target, such as `//other.example/`, can change the host.
+        // Set the path and the query directly, and never resolve the target as a relative URL. That
+        // way no target, such as `//other.example/`, can change the host.
         let mut url = self.origin.clone();
         // The URL parser would take a backslash for a slash.
         url.set_path(&head.uri.path().replace('\\', "%5C"));
@@ -142,7 +144,8 @@ fn is_http(url: &Url) -> bool {
     matches!(url.scheme(), "http" | "https")
 }
 
-/// Refuses what would reach the upstream with another meaning, or not as HTTP at all.
+/// Refuses requests that the proxy cannot forward faithfully: tunnels, WebSockets, targets that are
+/// not paths, and transfer codings other than `chunked`.
 fn check_is_supported(head: &Parts) -> Result<(), Problem> {
     let is =
         |value: &HeaderValue, word: &str| value.as_bytes().eq_ignore_ascii_case(word.as_bytes());

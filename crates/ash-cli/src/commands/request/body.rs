@@ -77,7 +77,7 @@ impl BodyFlags {
         labelled: Option<BodyKind>,
     ) -> Result<Option<(BodyKind, Vec<u8>)>, Failure> {
         let named = body_type.map(BodyType::kind).or(labelled);
-        // `-d` beside `--body-type` is no curl command, but the short form of `--body`.
+        // With `--body-type`, `-d` is short for `--body`. Without it, `-d` behaves as in curl.
         let is_curls =
             |flag| flag != Flag::Body && (flag != Flag::ShortData || body_type.is_none());
         let Some((last, value)) = self.0.last() else { return Ok(None) };
@@ -91,7 +91,7 @@ impl BodyFlags {
         }
         let kind = named.unwrap_or_else(|| guess_kind(parts.iter().map(|(.., bytes)| &**bytes)));
         if kind != BodyKind::Form {
-            // Only a form can be put together from parts, so here the last flag counts.
+            // Only a form is joined from several flags. For any other body, the last flag wins.
             return Ok(parts.pop().map(|(.., bytes)| (kind, bytes)));
         }
         let parts = parts.into_iter().map(|(flag, value, bytes)| as_form_part(flag, value, bytes));
@@ -99,7 +99,7 @@ impl BodyFlags {
     }
 }
 
-/// curl leaves out the line breaks of a file that `--data` names.
+/// Removes the line breaks from a file given as `--data @FILE`, as curl does.
 fn as_form_part(flag: Flag, value: &str, mut bytes: Vec<u8>) -> Vec<u8> {
     if matches!(flag, Flag::ShortData | Flag::Data) && value.starts_with('@') {
         bytes.retain(|byte| !b"\r\n".contains(byte));
@@ -107,7 +107,8 @@ fn as_form_part(flag: Flag, value: &str, mut bytes: Vec<u8>) -> Vec<u8> {
     bytes
 }
 
-/// curl labels all data as a form, under which JSON or an image would be signed as pairs.
+/// Guesses the body's kind from its content. curl labels all data as a form, but then JSON or an
+/// image would be canonicalized and signed as `key=value` pairs.
 fn guess_kind<'a>(mut parts: impl Iterator<Item = &'a [u8]> + Clone) -> BodyKind {
     if parts.clone().any(|part| str::from_utf8(part).is_err()) {
         BodyKind::Raw
@@ -118,7 +119,7 @@ fn guess_kind<'a>(mut parts: impl Iterator<Item = &'a [u8]> + Clone) -> BodyKind
     }
 }
 
-/// No JSON text starts with `NAME=`, since an `=` can stand only inside its quotes.
+/// Whether the body starts with `NAME=`. JSON never does, since it has `=` only inside strings.
 fn starts_with_a_pair(body: &[u8]) -> bool {
     body.iter().find(|byte| b"=\"{".contains(byte)) == Some(&b'=')
 }

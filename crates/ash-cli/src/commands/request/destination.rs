@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crate::output::Failure;
 
-/// A file that is opened before the request is sent, so that a mistyped path cannot cost the answer
-/// to a call that has run. Unless it is written, it is left as it was found.
+/// The output file. It is opened before the request is sent, so that a mistyped path fails early
+/// and cannot lose the response to a call that has run. If nothing is written, an existing file is
+/// left unchanged, and a new one is removed.
 pub(super) struct Destination {
     path: PathBuf,
     file: File,
@@ -29,7 +30,7 @@ impl Destination {
     }
 
     fn replace_contents(&mut self, bytes: &[u8]) -> io::Result<()> {
-        // A device or a pipe has no length.
+        // Truncate only a regular file. A device or a pipe cannot be truncated.
         if self.file.metadata()?.is_file() {
             self.file.set_len(0)?;
         }

@@ -60,7 +60,7 @@ fn status_line(response: &Response) -> String {
     if version == Version::HTTP_2 {
         return format!("HTTP/2 {}", status.as_str());
     }
-    // hyper keeps the reason only where it is not the usual one.
+    // hyper stores the reason phrase only if it is not the standard one.
     let reason = match response.extensions().get::<ReasonPhrase>() {
         Some(reason) => String::from_utf8_lossy(reason.as_bytes()),
         None => status.canonical_reason().unwrap_or_default().into(),

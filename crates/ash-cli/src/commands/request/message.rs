@@ -42,7 +42,7 @@ pub(super) struct Message {
 }
 
 impl Message {
-    /// `context_is_piped` says that `--context` needs standard input.
+    /// Builds the request. `context_is_piped` is true if `--context` reads standard input.
     pub(super) fn build(
         &self,
         http: &reqwest::Client,

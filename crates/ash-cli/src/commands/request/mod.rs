@@ -111,7 +111,8 @@ impl Request {
             output::remark(&complaint);
         }
 
-        // The call has run. So if the file cannot take its answer, standard output gets it.
+        // The call has already run, so do not lose its response: if the file cannot be written,
+        // print the response to standard output.
         match file.map(|file| file.write(&report.text)) {
             None => {}
             Some(Ok(())) => report.text.clear(),
@@ -123,7 +124,7 @@ impl Request {
         Ok(report)
     }
 
-    /// What to do after a failure that leaves it open whether the call has run.
+    /// The advice to print if the call fails but may have run. Reads need none.
     fn advice(&self, method: &reqwest::Method) -> Option<&'static str> {
         let advice = if self.idempotent {
             "it is idempotent, so run the same command again"
@@ -173,7 +174,7 @@ impl Request {
         }
         let Some(context) = &self.context else { return Ok(options) };
 
-        // Neither of these errors quotes the text, which holds a nonce. serde's own would.
+        // The JSON holds a nonce, so neither error below quotes it. serde's own error would.
         let json = ash_core::canonical::json(input::read(context, BodyType::Json)?)
             .map_err(|error| Failure::usage(format!("--context: {}", error.message())))?;
         let (options, needs) = if self.v1 {

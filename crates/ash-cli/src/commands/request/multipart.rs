@@ -136,7 +136,7 @@ fn media_type_of(file_name: &str) -> Option<&'static str> {
     known.map(|(_, media_type)| *media_type)
 }
 
-/// As browsers do, so that a name cannot end its header.
+/// Escapes a field or file name as browsers do, so that it cannot break out of its header.
 fn escape(name: &str) -> String {
     name.replace('"', "%22").replace('\r', "%0D").replace('\n', "%0A")
 }

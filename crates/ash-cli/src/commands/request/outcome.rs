@@ -11,12 +11,13 @@ use crate::output::{Exit, Failure, Report};
 
 pub(super) struct Outcome {
     pub(super) report: Report,
-    /// For standard error, beside a report that is printed as text.
+    /// The error message for standard error. It is not printed with `--json`.
     pub(super) complaint: Option<String>,
 }
 
 impl Outcome {
-    /// `advice` is for a write that may have run, and whose answer is unknown.
+    /// Reads the response into a report. `advice` is added to the message if the call may have run
+    /// and its handler's response is unknown.
     pub(super) async fn read(
         response: Response,
         with_head: bool,
@@ -46,7 +47,7 @@ impl Outcome {
             (Some(refusal), _) => {
                 let failure = Failure::from(&refusal).with_advice(advice);
                 report.json = failure.json();
-                // The complaint says all that the body does.
+                // Do not print the refusal's body, since the error message says the same.
                 if !with_head && !is_saved {
                     report.text.clear();
                 }
