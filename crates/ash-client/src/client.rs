@@ -13,11 +13,13 @@ use crate::state::{ClientState, SendHook};
 use crate::transport::{self, Transport};
 use crate::{CallOptions, Error, IssuedContext, Receipt};
 
-/// Sends signed requests. Clones are cheap, and share their connections and books.
+/// An HTTP client that signs its requests. Clones are cheap, and share their connections and cached
+/// books.
 ///
-/// One call runs its handler at most once, whatever resends the request on the way. A call gets a
-/// second context only if the first is known never to run a handler, or if it is a `GET`, `HEAD`,
-/// `OPTIONS` or [idempotent](CallOptions::idempotent).
+/// Each call runs the server's handler at most once, even if a proxy resends the request. The
+/// client signs a call with a second context only if the first is known not to have run. The
+/// exceptions are `GET`, `HEAD`, `OPTIONS` and [idempotent](CallOptions::idempotent) calls, which
+/// may run more than once.
 ///
 /// After a failure, [`Error::may_have_run`] tells whether it is safe to call again.
 #[derive(Clone)]
@@ -27,20 +29,26 @@ pub struct Client {
 }
 
 impl Client {
-    /// Builds the HTTP client with redirects turned off, since reqwest would carry the ASH headers
-    /// to the new address. A redirect comes back as a response. The builder's retry policy is
-    /// replaced too, since a hidden retry could make a call that ran look as if it had not.
+    /// Creates a client from a reqwest builder, overriding two of its settings.
     ///
-    /// The builder's default headers are added after signing, and go to every context URL. So set
-    /// `Content-Type` on each request. Like reqwest, this panics if its `rustls-no-provider`
-    /// feature is on and no provider is installed.
+    /// Redirects are turned off, because reqwest would send the ASH headers to the new address. A
+    /// redirect is returned as a response. The retry policy is replaced too, because a hidden retry
+    /// could make a call that ran look as if it had not.
+    ///
+    /// The builder's default headers are added after signing, so set `Content-Type` on each request
+    /// instead. Default headers are also sent to the context URL, whatever its origin.
+    ///
+    /// # Panics
+    ///
+    /// Like reqwest, this panics if reqwest's `rustls-no-provider` feature is on and no crypto
+    /// provider is installed.
     pub fn new(http: ClientBuilder) -> Result<Self, Error> {
         Ok(Self { http: transport::build_client(http)?, state: ClientState::default() })
     }
 
-    /// Sets where contexts come from, relative to each request's URL. The default is
-    /// `/ash/context`. A request's own headers, such as `Authorization`, go there too unless it is
-    /// another origin.
+    /// Sets the URL from which contexts are fetched, relative to each request's URL. The default is
+    /// `/ash/context`. If it has the same origin as the request, the request's headers, such as
+    /// `Authorization`, are sent to it too.
     ///
     /// A URL that holds `{method}`, `{path}` or `{query}` is fetched with `GET`, with those values
     /// percent-encoded in their places.
@@ -64,59 +72,64 @@ impl Client {
         self
     }
 
-    /// Sets how long a call tries to fetch a lost answer, counted from its first failure. The
-    /// default is 15 seconds, and zero turns it off.
+    /// Sets how long a call keeps retrying to recover a lost response, counted from its first
+    /// failure. The default is 15 seconds, and zero turns these retries off.
     ///
-    /// The client sends the same signed request again, and only where the server has announced
-    /// that it keeps the answer, or for an [idempotent](CallOptions::idempotent) call. A time-out of
-    /// the request or of the HTTP client ends this too.
+    /// The client resends the same signed request only if the server has announced that it keeps
+    /// the answer, or if the call is [idempotent](CallOptions::idempotent). A timeout on the
+    /// request or on the HTTP client also ends the retries.
     #[must_use]
     pub fn settle_within(mut self, time: Duration) -> Self {
         self.state.settle_within = time;
         self
     }
 
-    /// Makes it safe to repeat a call that may have run, whose future was dropped, or whose
-    /// response's body broke off.
+    /// Lets your own code safely retry an *unsettled* call: one that failed but may have run, whose
+    /// future was dropped, or whose response body broke off.
     ///
-    /// The client remembers the context of such a call for a minute. One later call with the same
-    /// URL, method, body, predecessor and headers (those for tracing aside) takes it over, and so
-    /// gets its answer or its refusal. Leave this off if two equal calls can be meant as two.
+    /// The client remembers the context of such a call for a minute. The next identical call reuses
+    /// that context, so the handler still runs at most once. If the first call did run, the second
+    /// gets its kept answer or a refusal. Calls are identical if they have the same URL, method,
+    /// body, scope, previous request and headers, apart from tracing headers.
     ///
-    /// It cannot see credentials that a cookie store or a layer below ASH adds, so give each user a
-    /// client of their own then. It remembers the last 4,096 such calls, with their bodies.
+    /// Leave this off if two identical calls can be meant as two separate operations.
+    ///
+    /// The client cannot see credentials that a cookie store or an inner middleware adds. If you
+    /// use those, give each user a separate client. It keeps the last 4,096 unsettled calls in
+    /// memory, with their bodies.
     #[must_use]
     pub fn continue_unsettled(mut self) -> Self {
         self.state.unsettled.get_or_insert_default();
         self
     }
 
-    /// Shows `hook` each HTTP request just before it is sent: a request for a context, a signed
-    /// request, and each copy of one. The HTTP client's default headers are not in it yet.
+    /// Calls `hook` just before each HTTP request is sent, including requests for a context and
+    /// retries. The request does not have the HTTP client's default headers yet.
     #[must_use]
     pub fn on_send(mut self, hook: impl Fn(&Request) + Send + Sync + 'static) -> Self {
         self.state.on_send = Some(SendHook(Arc::new(hook)));
         self
     }
 
-    /// Also sends `x-ash-nonce`, which servers built on the upstream SDKs demand. Whoever sees a
-    /// request can then sign another in its place. Such servers are never asked for a book.
+    /// Also sends `x-ash-nonce`, which servers built on the upstream SDKs require. Anyone who sees
+    /// a request can then sign a different one with its context. This also turns books off.
     #[must_use]
     pub fn for_upstream_server(mut self) -> Self {
         self.state.sends_nonce = true;
         self.without_books()
     }
 
-    /// Signs the array elements before a scoped one as `null`. A server built on the upstream Node
-    /// SDK needs that for a scope such as `items[1].price`.
+    /// Makes a scoped proof sign the unselected array elements before a selected one as `null`. A
+    /// server built on the upstream Node SDK needs that for a scope such as `items[1].price`.
     #[must_use]
     pub fn null_gaps(mut self) -> Self {
         self.state.null_gaps = true;
         self
     }
 
-    /// Signs with ASHv1, for a server that has not migrated. That proof covers neither the query
-    /// nor a time, and has no scopes, chains or books. No answer from a server turns this on.
+    /// Signs with ASHv1, for a server that has not migrated. An ASHv1 proof covers neither the
+    /// query nor a timestamp, and there are no scopes, chains or books. The client never falls back
+    /// to ASHv1 by itself, whatever a server answers.
     ///
     /// ```no_run
     /// use ash_client::{Client, V1HeaderNames};
@@ -131,8 +144,8 @@ impl Client {
         self.without_books()
     }
 
-    /// Reads the time from `now` in place of [`SystemTime::now`](std::time::SystemTime::now) and
-    /// [`Instant::now`](std::time::Instant::now), so that a test can let a book grow old.
+    /// Reads the time from `now` instead of [`SystemTime::now`](std::time::SystemTime::now) and
+    /// [`Instant::now`](std::time::Instant::now), so that a test can make a book expire.
     #[cfg(feature = "test-util")]
     #[must_use]
     pub fn time_source(
@@ -143,22 +156,29 @@ impl Client {
         self
     }
 
-    /// The HTTP client, to build requests with. What it sends by itself is not signed.
+    /// The underlying reqwest client, for building requests. Pass them to [`send`](Self::send): a
+    /// request sent with reqwest's own `send` is not signed.
     pub fn http(&self) -> &reqwest::Client {
         &self.http
     }
 
-    /// Gets a context, signs the request and sends it.
+    /// Gets a context, signs the request and sends it. This is the usual way to make a call.
     ///
-    /// A `+` in the query or in a well-formed form is sent as `%20`, which handlers read alike.
-    /// Under a strict context, parameters with equal keys are sorted by value. Anything else that
-    /// the context's mode would refuse is not sent, and gives [`Error::Unsignable`]. A streamed
-    /// body, such as a multipart form, is read into memory first, up to 256 MiB.
+    /// A refusal by ASH is an [`Error::Refused`]. The handler's own response is `Ok`, whatever its
+    /// status. To get refusals as responses too, use [`fetch`](Self::fetch).
+    ///
+    /// The client rewrites two ambiguous spellings. A `+` in the query or in a well-formed form is
+    /// sent as `%20`, which handlers also read as a space. In strict mode, parameters with equal
+    /// keys are sorted by value. Any other request that the context's mode would refuse is not
+    /// sent, and gives [`Error::Unsignable`].
+    ///
+    /// A streamed body, such as a multipart form, is read into memory first, up to 256 MiB.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
         self.send_with(&CallOptions::new(), request).await
     }
 
-    /// Like [`send`](Self::send), chained to an earlier request.
+    /// Like [`send`](Self::send), but chains the request to an earlier one, whose [`Receipt`] you
+    /// pass.
     pub async fn send_after(
         &self,
         previous: &Receipt,
@@ -167,7 +187,8 @@ impl Client {
         self.send_with(&CallOptions::new().after(previous), request).await
     }
 
-    /// Like [`send`](Self::send), with a scope, a context or a predecessor that the caller chooses.
+    /// Like [`send`](Self::send), with [`CallOptions`], such as
+    /// [`idempotent`](CallOptions::idempotent).
     pub async fn send_with(
         &self,
         options: &CallOptions,
@@ -176,8 +197,11 @@ impl Client {
         call::refusals_as_errors(self.call(options, request).await)
     }
 
-    /// Like [`send`](Self::send), for code that expects plain HTTP: a refusal, and a failure of the
-    /// context route, come back as the response, whole. So a 401 can lead to a token's refresh.
+    /// Like [`send`](Self::send), but returns a refusal by ASH, or an error response from the
+    /// context route, as an `Ok` response.
+    ///
+    /// Prefer `send`, with which a refusal cannot be overlooked. Use `fetch` for code that acts on
+    /// HTTP statuses, such as refreshing a token after a 401, or that forwards the response.
     ///
     /// ```no_run
     /// use ash_client::{Client, Refusal, may_have_run};
@@ -190,13 +214,13 @@ impl Client {
     /// # Ok(()) }
     /// ```
     ///
-    /// A context route that answers 2xx without a context still gives [`Error::NoContext`], since
-    /// that response would pass for the call's success.
+    /// If the context route answers 2xx without a context, this still returns [`Error::NoContext`].
+    /// That response, perhaps a login page, would look like the call's success.
     pub async fn fetch(&self, request: RequestBuilder) -> Result<Response, Error> {
         self.fetch_with(&CallOptions::new(), request).await
     }
 
-    /// Like [`fetch`](Self::fetch), with options.
+    /// Like [`fetch`](Self::fetch), with [`CallOptions`].
     pub async fn fetch_with(
         &self,
         options: &CallOptions,
@@ -207,8 +231,9 @@ impl Client {
 
     /// Fetches a context for this request, and does not send the request.
     ///
-    /// All tries that are given this context together run the handler at most once, also if it is
-    /// saved as JSON and another process makes them.
+    /// Pass the context to every attempt with [`CallOptions::context`], and at most one attempt
+    /// runs the handler. That holds even if you save the context as JSON and retry from another
+    /// process.
     ///
     /// ```no_run
     /// use ash_client::{CallOptions, Client};

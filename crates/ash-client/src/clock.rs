@@ -1,4 +1,4 @@
-//! This machine's time, and each server's as far as the client has learnt it.
+//! The local clocks, and the client's estimate of each server's clock.
 
 use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -12,7 +12,8 @@ use reqwest::header::{DATE, HeaderMap, RETRY_AFTER};
 use crate::limited_map::LimitedMap;
 use crate::state::lock;
 
-/// `Date` has whole seconds and takes time to arrive, so it lags even a right clock by this much.
+/// How far a `Date` header may lag behind a correct clock. It is rounded down to whole seconds, and
+/// takes time to arrive.
 const DATE_LAG: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
@@ -37,8 +38,8 @@ impl fmt::Debug for TimeSource {
     }
 }
 
-/// A reading of two clocks. The wall clock can be set to anything at any time, and the steady one
-/// may stand still while the machine sleeps.
+/// A reading of both the wall clock and the monotonic ("steady") clock. Neither is enough alone:
+/// the wall clock can jump, and the monotonic one may stop while the machine sleeps.
 #[derive(Clone, Copy)]
 pub(crate) struct Moment {
     wall: SystemTime,
@@ -46,31 +47,32 @@ pub(crate) struct Moment {
 }
 
 impl Moment {
-    /// The time that has surely passed, even if the steady clock runs a thousandth too fast.
+    /// A lower bound on the time since `earlier`. It holds even if the monotonic clock runs 0.1%
+    /// fast.
     pub(crate) fn at_least_since(self, earlier: Self) -> Duration {
         let elapsed = self.steady.saturating_duration_since(earlier.steady);
         elapsed - elapsed / 1000
     }
 
-    /// The time that may have passed, counting time asleep.
+    /// An upper bound on the time since `earlier`, including time that the machine was asleep.
     pub(crate) fn at_most_since(self, earlier: Self) -> Duration {
         let by_wall = self.wall.duration_since(earlier.wall).unwrap_or_default();
         by_wall.max(self.steady.saturating_duration_since(earlier.steady))
     }
 
-    /// A number from 0 to 1 that differs between any two readings. It is no secret, and only keeps
-    /// clients that failed together from coming back together.
+    /// A pseudo-random number from 0 to 1, for retry jitter. It need not be unpredictable: it only
+    /// keeps clients that failed together from retrying together.
     pub(crate) fn jitter(self) -> f64 {
         let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(self.wall);
         f64::from(hash as u32) / f64::from(u32::MAX)
     }
 }
 
-/// One clock for each origin.
+/// The estimated offset of each origin's clock.
 #[derive(Default)]
 pub(crate) struct ServerClocks(Mutex<LimitedMap<String, Offset>>);
 
-/// Where a server's clock stands against our wall clock.
+/// How far a server's clock is from our wall clock.
 #[derive(Clone, Copy, Default)]
 enum Offset {
     #[default]
@@ -80,7 +82,7 @@ enum Offset {
 }
 
 impl ServerClocks {
-    /// The time at the server of this URL.
+    /// The estimated current time at the server of this URL.
     pub(crate) fn timestamp(&self, url: &Url, now: Moment) -> Timestamp {
         let time = match *lock(&self.0).entry(&origin(url)) {
             Offset::None => None,
@@ -90,7 +92,7 @@ impl ServerClocks {
         time.unwrap_or(now.wall).into()
     }
 
-    /// Takes the time from an answer that has just arrived.
+    /// Updates the estimate from the time in a response that has just arrived.
     pub(crate) fn set(&self, url: &Url, server_time: SystemTime, now: Moment) {
         *lock(&self.0).entry(&origin(url)) = match server_time.duration_since(now.wall) {
             Ok(ahead) => Offset::Ahead(ahead),
@@ -99,10 +101,11 @@ impl ServerClocks {
         };
     }
 
-    /// Takes the time from the refusal of a timestamp.
+    /// Updates the estimate after the server has refused a timestamp. `date` is the refusal's
+    /// `Date`.
     pub(crate) fn correct(&self, url: &Url, refused: Timestamp, date: SystemTime, now: Moment) {
-        // A clock that agrees with the timestamp is not the one that refused it. Such a `Date`
-        // comes from a proxy whose clock is wrong, and our own is the better guess.
+        // If `Date` agrees with the refused timestamp, it is not from the clock that refused it. It
+        // comes from a proxy whose clock is wrong, so our own clock is the better guess.
         let agrees = refused.check_fresh(date.into(), DATE_LAG, DATE_LAG).is_ok();
         self.set(url, if agrees { now.wall } else { date }, now);
     }

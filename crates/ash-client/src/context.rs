@@ -13,10 +13,15 @@ use serde_json::Value;
 use crate::request::{body, head, header_value};
 use crate::{Error, Receipt};
 
-/// A context as a server sends it. It deserializes from that JSON, and serializes to it.
+/// A context that a server has issued. It deserializes from the context route's JSON, and
+/// serializes to the same format.
 ///
-/// The JSON holds the secret nonce. It does not hold [`after`](Self::after),
-/// [`for_upstream_server`](Self::for_upstream_server) or [`null_gaps`](Self::null_gaps).
+/// [`Client`](crate::Client) handles contexts for you. Use this type to save a context for later,
+/// or to sign a request that you send yourself.
+///
+/// The JSON contains the secret nonce, so store it as a secret. It does not record
+/// [`after`](Self::after), [`for_upstream_server`](Self::for_upstream_server) or
+/// [`null_gaps`](Self::null_gaps).
 ///
 /// ```
 /// use ash_client::{IssuedContext, Timestamp};
@@ -36,7 +41,7 @@ use crate::{Error, Receipt};
 pub struct IssuedContext {
     pub(crate) id: ContextId,
     nonce: Nonce,
-    /// Absent if the server named none, as upstream's do not.
+    /// `None` if the server named no mode. Upstream's servers never name one.
     pub(crate) mode: Option<Mode>,
     binding: Option<String>,
     keeps_answer: bool,
@@ -61,7 +66,8 @@ impl IssuedContext {
         }
     }
 
-    /// Signs as a continuation of the request that the context was issued to follow.
+    /// Chains the request to an earlier one. The context must have been issued to follow that
+    /// request.
     #[must_use]
     pub fn after(self, previous: &Receipt) -> Self {
         Self { previous: Some(previous.proof()), ..self }
@@ -86,9 +92,11 @@ impl IssuedContext {
         Self { null_gaps: true, ..self }
     }
 
-    /// The ASH headers for a finished request, and the receipt for chaining another to it.
+    /// Signs a request without sending it. Returns the ASH headers to add, and a receipt for
+    /// chaining a later request. Do not change the request's method, URL or body afterwards.
     ///
-    /// If the context names a mode, what that mode would refuse is [`Error::Unsignable`].
+    /// If the context names a mode, a request that the mode would refuse gives
+    /// [`Error::Unsignable`].
     pub fn headers(
         &self,
         request: &Request,
@@ -134,7 +142,8 @@ impl IssuedContext {
         Ok(Signing { headers: map, receipt, context, signature })
     }
 
-    /// Whether the context is known to be for the request as it is spelt.
+    /// Whether the server named the context's binding, and the request matches it without
+    /// respelling.
     pub(crate) fn fits(&self, request: &Request) -> bool {
         self.binding.as_ref().is_some_and(|issued| {
             head(request).binding().is_ok_and(|binding| binding.as_str() == issued)
@@ -147,7 +156,7 @@ impl IssuedContext {
     }
 }
 
-/// What a context gives one request.
+/// The result of signing one request with a context.
 pub(crate) struct Signing {
     pub(crate) headers: HeaderMap,
     pub(crate) receipt: Receipt,
@@ -166,7 +175,8 @@ impl Signing {
     }
 }
 
-/// The expiry is not read: the server checks it, and servers write it in different units.
+/// A context's JSON. The expiry is ignored, because the server checks it, and because servers write
+/// it in different units.
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Wire {

@@ -47,7 +47,7 @@ impl ContextRequest {
         Ok(Self { url, binding, fields: filled.is_none().then_some(fields) })
     }
 
-    /// A `GET` has no body in which to ask for a book.
+    /// Whether the request can also ask for a book. That takes a JSON body, which a `GET` lacks.
     pub(crate) fn can_ask_for_book(&self) -> bool {
         self.fields.is_some()
     }
@@ -67,7 +67,7 @@ impl ContextRequest {
         *asking.version_mut() = request.version();
 
         let Some(mut fields) = self.fields.clone() else {
-            // A context from a cache has been spent already.
+            // Bypass HTTP caches, because a cached context has already been used.
             asking.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
             return asking;
         };
@@ -85,8 +85,8 @@ fn parts(binding: &Binding) -> [(&'static str, &str); 3] {
     [("method", binding.method()), ("path", binding.path()), ("query", binding.query())]
 }
 
-/// The URL with `{method}`, `{path}` and `{query}` filled in, if it has any of them. Braces in a
-/// value are encoded, so one value cannot bring in another.
+/// The URL with `{method}`, `{path}` and `{query}` filled in, or `None` if it has none of them.
+/// Braces in a value are percent-encoded, so a value cannot inject another placeholder.
 fn fill(template: &str, binding: &Binding) -> Option<String> {
     let filled = parts(binding).into_iter().fold(template.to_owned(), |url, (name, value)| {
         url.replace(&format!("{{{name}}}"), &utf8_percent_encode(value, RESERVED).to_string())

@@ -4,13 +4,14 @@ use std::fmt;
 
 use crate::{ContextId, ErrorCode, Refusal};
 
-/// A call that brought no answer from its handler.
+/// Why a call ended without a response from the server's handler.
 ///
-/// An error status from the handler itself is not one of these: it comes back as a response.
+/// The handler may have run all the same, so check [`may_have_run`](Self::may_have_run) before you
+/// retry. An error status from the handler itself is not an `Error`: it is returned as a response.
 #[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The server refused the request, or its context.
+    /// ASH on the server refused the request, or refused to issue a context for it.
     #[error("the server refused: {0}")]
     Refused(Refusal),
     /// The context route answered with neither a context nor an ASH refusal.
@@ -21,19 +22,20 @@ pub enum Error {
     NoContext {
         /// The status of its response.
         status: reqwest::StatusCode,
-        /// The path that was asked.
+        /// The path of the context route.
         path: String,
-        /// Its response, whole.
+        /// The context route's response, with its body.
         response: Box<reqwest::Response>,
     },
     /// The request cannot be signed as it is. It was not sent.
     #[error("cannot sign the request: {0}")]
     Unsignable(#[from] ash_core::Error),
-    /// An HTTP exchange failed.
+    /// An HTTP request failed, for example with a connection error or a timeout.
     #[error(transparent)]
     Http(#[from] reqwest::Error),
-    /// The call may have run, and has no failure of its own to show. It continued an earlier try
-    /// and learnt nothing about it, or its time ran out while a copy was on its way.
+    /// The call may have run, and there is no more specific error. Either it continued an earlier
+    /// attempt and could not learn that attempt's result, or its time for retries ran out while a
+    /// request was in flight.
     #[error("the call may have run, and its answer could not be fetched")]
     Unsettled,
     /// Other middleware failed.
@@ -51,10 +53,12 @@ impl Error {
         }
     }
 
-    /// The id of the context that the call was signed with, which the server's log shows too.
+    /// The id of the context that the call was signed with. Use it to find the call in the server's
+    /// log.
     ///
-    /// It is absent if nothing signed was sent, and from [`Error::Unsettled`], which has no room
-    /// for it. The failure that such a call continues has the id.
+    /// It is `None` if no signed request was sent. It is also `None` for [`Error::Unsettled`],
+    /// which carries no data. If that call continued an earlier attempt, the earlier error has the
+    /// id.
     pub fn context_id(&self) -> Option<ContextId> {
         self.verdict()?.context_id
     }

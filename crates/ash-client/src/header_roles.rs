@@ -1,8 +1,8 @@
-//! Which of a request's headers may say who is calling.
+//! Classifies request headers: which may identify the caller, and which belong to one request.
 
 use reqwest::header::{HeaderMap, HeaderName};
 
-/// A name that ends in `-` stands for all that start with it.
+/// Headers that describe one request, not its caller. A name that ends in `-` is a prefix.
 const ABOUT_ONE_REQUEST: &[&str] = &[
     "accept-encoding",
     "connection",
@@ -34,17 +34,19 @@ const FOR_TRACING: &[&str] = &[
     "x-request-id",
 ];
 
-/// Credentials can be in any header, so all go to the context route but those about one request.
+/// Whether a header is copied to the request for a context. Credentials can be in any header, so
+/// all are copied except those that describe one request.
 pub(crate) fn goes_to_context_route(name: &HeaderName) -> bool {
     !is_among(ABOUT_ONE_REQUEST, name)
 }
 
-/// These differ between two tries of one call.
+/// Whether this is a tracing header, whose value can differ between two attempts of one call.
 pub(crate) fn is_for_tracing(name: &HeaderName) -> bool {
     is_among(FOR_TRACING, name)
 }
 
-/// How many of the headers that `counts` picks have other values in `a` than in `b`.
+/// Counts the headers whose values differ between `a` and `b`, among those for which `counts` is
+/// true.
 pub(crate) fn differences(
     a: &HeaderMap,
     b: &HeaderMap,

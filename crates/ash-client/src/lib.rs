@@ -1,26 +1,102 @@
-//! Calls an ASH-protected API: one call fetches a context, signs the request and sends it.
+//! An HTTP client for ASH-protected APIs, built on reqwest.
+//!
+//! ASH protects a request against changes and replays. The server issues a one-time *context* for
+//! an endpoint, and the client signs one request with it. [`Client::send`] does all of that in one
+//! call: it gets a context, signs the request and sends it.
+//!
+//! Depend on this crate to call such an API from Rust. To protect your own API, use `ash-axum` or
+//! `ash-actix`. For browsers and Node, the crate also contains a JavaScript client,
+//! [`BROWSER_MODULE`].
+//!
+//! # Making a call
+//!
+//! Create one [`Client`] and share it. Build requests with reqwest as usual, but send them through
+//! the client:
 //!
 //! ```no_run
-//! use ash_client::{Client, Receipt};
+//! use ash_client::Client;
 //! use serde_json::json;
 //!
 //! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 //! let client = Client::new(reqwest::Client::builder())?;
 //!
-//! let order = client.http().post("https://shop.example/api/orders").json(&json!({ "amount": 5 }));
-//! let response = client.send(order).await?;
-//!
-//! // A route that must follow another gets that request's receipt.
-//! let receipt = Receipt::of(&response).ok_or("not sent by this client")?;
-//! client.send_after(receipt, client.http().post("https://shop.example/api/checkout")).await?;
+//! let order = json!({ "amount": 5 });
+//! let request = client.http().post("https://shop.example/api/orders").json(&order);
+//! let response = client.send(request).await?;
+//! println!("{}", response.error_for_status()?.text().await?);
 //! # Ok(()) }
 //! ```
 //!
-//! Where the server issues books, the client derives later contexts by itself, and a call takes
-//! one round trip. Where it keeps answers, a call whose answer was lost still ends with that answer.
+//! A refusal by ASH is an [`Error`]. The handler's own response is `Ok`, whatever its status.
 //!
-//! TLS and `json` are features of reqwest, so choose them in your own dependency on it.
-//! [`IssuedContext::headers`] signs a request without sending anything.
+//! The client uses two optional features of the server automatically:
+//!
+//! - A *book* is a key from which the client derives many contexts, called *pages*. With a book,
+//!   a call takes one round trip instead of two.
+//! - A *kept answer* is a response that the server has stored. If a response is lost on the
+//!   network, the client resends the request and gets that response. The handler does not run again.
+//!
+//! # When a call fails
+//!
+//! A call can fail after the server has run it, for example if the connection breaks. The call is
+//! then in *doubt*, and calling again could run it twice. Check [`may_have_run()`] before you retry:
+//!
+//! ```no_run
+//! use ash_client::{Client, may_have_run};
+//!
+//! # async fn run(client: Client) {
+//! match client.send(client.http().post("https://shop.example/api/pay")).await {
+//!     Ok(response) => println!("the server answered {}", response.status()),
+//!     Err(error) if may_have_run(&error) => println!("look the payment up first: {error}"),
+//!     Err(error) => println!("nothing was paid, so it is safe to retry: {error}"),
+//! }
+//! # }
+//! ```
+//!
+//! For payments and the like, put an idempotency key in the body, and have the handler record it in
+//! the same transaction as its work. Then mark the call as [`idempotent`](CallOptions::idempotent).
+//! The client retries it after transient failures, even across a crash of the server:
+//!
+//! ```no_run
+//! use ash_client::{CallOptions, Client};
+//! use serde_json::json;
+//!
+//! # async fn run(client: Client) -> Result<(), ash_client::Error> {
+//! let transfer = json!({ "key": "invoice-1042", "to": "lee", "amount": 5 });
+//! let request = client.http().post("https://bank.example/api/transfers").json(&transfer);
+//!
+//! // If this fails too, it is safe to call again later with the same key.
+//! let response = client.send_with(&CallOptions::new().idempotent(), request).await?;
+//! # Ok(()) }
+//! ```
+//!
+//! # Which method to use
+//!
+//! | To | Use |
+//! |---|---|
+//! | Make an ordinary call | [`Client::send`], or [`Client::send_with`] for options |
+//! | Get refusals as responses, for code that acts on HTTP statuses | [`Client::fetch`] |
+//! | Call a route that must follow another request | [`Client::send_after`] |
+//! | Sign a request without sending it | [`IssuedContext::headers`] |
+//! | Use reqwest-middleware with layers that retry or refresh a token | `Client::into_middleware_under` |
+//! | Use reqwest-middleware without such layers | `Client::into_middleware` |
+//!
+//! # Features
+//!
+//! None is on by default. TLS and `json` are features of reqwest, so choose them in your own
+//! dependency on it.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `middleware` | The two methods for reqwest-middleware |
+//! | `v1` | `Client::weak_v1`, for servers that still use the older and weaker ASHv1 |
+//! | `test-util` | `Client::time_source`, a clock that tests can move |
+//!
+//! # Where to go next
+//!
+//! [`Client`] lists the settings, such as the [context route's URL](Client::context_url). In the
+//! repository, `docs/clients.md` is this crate's manual, `docs/payments.md` covers idempotent calls
+//! from end to end, and `docs/glossary.md` defines the terms.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 

@@ -6,9 +6,9 @@ use std::hash::Hash;
 /// How many servers, and how many books, a client remembers.
 pub(crate) const CAPACITY: usize = 256;
 
-/// A map that makes room by forgetting the entry that has gone unused the longest.
+/// A map of at most [`CAPACITY`] entries, which evicts the least recently used one.
 pub(crate) struct LimitedMap<K, V> {
-    /// Each value with the number of its last use.
+    /// Each value, with the value of `uses` at its last use.
     entries: HashMap<K, (u64, V)>,
     uses: u64,
 }
@@ -20,7 +20,7 @@ impl<K, V> Default for LimitedMap<K, V> {
 }
 
 impl<K: Clone + Eq + Hash, V: Default> LimitedMap<K, V> {
-    /// The key's value, which starts as the default.
+    /// The key's value. A missing key is inserted with the default value.
     pub(crate) fn entry(&mut self, key: &K) -> &mut V {
         if self.entries.len() >= CAPACITY && !self.entries.contains_key(key) {
             let oldest = self.entries.values().map(|(used, _)| *used).min();

@@ -4,8 +4,10 @@ use ash_core::{ContextId, Scope};
 
 use crate::{IssuedContext, Receipt};
 
-/// Options for [`Client::send_with`](crate::Client::send_with). The middleware takes them as a
-/// request's extension. A call with a scope, a context or a predecessor takes no page from a book.
+/// Options for one call, for [`Client::send_with`](crate::Client::send_with). With the middleware,
+/// add them to the request as an extension.
+///
+/// A call with a scope, a given context or a previous request does not use a book.
 ///
 /// ```no_run
 /// use ash_client::{CallOptions, Client, Scope};
@@ -30,16 +32,18 @@ impl CallOptions {
         Self::default()
     }
 
-    /// Says that the handler may safely run this call again, as when it stores a key from the body
-    /// in its own transaction. The call then survives a crash of the server.
+    /// Declares that the call is idempotent: running the handler again has no further effect. That
+    /// is so if, for example, the body has an idempotency key that the handler records in the same
+    /// transaction as its work. Such a call survives a crash of the server.
     ///
-    /// After a failure that may pass, the client retries on any route, for as long as
-    /// [`settle_within`](crate::Client::settle_within) allows. If the context is spent or lost and
-    /// brings no answer, the client signs the call anew, up to four times. A response from the
+    /// After a transient failure, the client retries for as long as
+    /// [`settle_within`](crate::Client::settle_within) allows, even on a route whose answers the
+    /// server does not keep. If the context is spent, expired or unknown, and no kept answer comes
+    /// back, the client signs the call with a new context, up to four times. A response from the
     /// handler ends the call, whatever its status.
     ///
-    /// Together with [`context`](Self::context) or [`after`](Self::after), the call fails with
-    /// [`Error::Unsignable`](crate::Error::Unsignable) and sends nothing.
+    /// If you combine this with [`context`](Self::context) or [`after`](Self::after), the call
+    /// fails with [`Error::Unsignable`](crate::Error::Unsignable) and sends nothing.
     ///
     /// ```no_run
     /// # async fn run(client: ash_client::Client) -> Result<(), ash_client::Error> {
@@ -59,15 +63,16 @@ impl CallOptions {
         Self { previous: Some(previous.clone()), ..self }
     }
 
-    /// Signs only these fields, whatever scope the context names. Servers built on the upstream
-    /// SDKs name none.
+    /// Signs only these fields, whatever scope the context names. A server built on the upstream
+    /// SDKs does not name its scope in the context, so set it here.
     #[must_use]
     pub fn scope(self, scope: Scope) -> Self {
         Self { scope: Some(scope), ..self }
     }
 
-    /// Signs with a context that was fetched elsewhere, as by
-    /// [`Client::fetch_context`](crate::Client::fetch_context). No other is fetched in its place.
+    /// Signs with a context that you already have, such as one from
+    /// [`Client::fetch_context`](crate::Client::fetch_context). If the server refuses it, the
+    /// client does not fetch another.
     #[must_use]
     pub fn context(self, context: IssuedContext) -> Self {
         Self { context: Some(AnyContext::Current(context)), ..self }
@@ -81,7 +86,7 @@ impl CallOptions {
         Self { context: Some(AnyContext::V1(context)), ..self }
     }
 
-    /// A page signs a whole body and follows nothing.
+    /// Whether the call may use a page of a book. A page cannot have a scope or continue a chain.
     pub(crate) fn allow_a_page(&self) -> bool {
         self.previous.is_none() && self.scope.is_none() && self.context.is_none()
     }

@@ -4,7 +4,8 @@ use std::fmt;
 
 use ash_core::{ContextId, Proof};
 
-/// What it takes to chain a request to an earlier one.
+/// The context id and proof of a request. Pass it to
+/// [`Client::send_after`](crate::Client::send_after) to chain a later request to that one.
 #[derive(Clone, Debug)]
 pub struct Receipt {
     context_id: ContextId,
@@ -12,7 +13,7 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    /// A receipt from its parts, for a chain that outlives the process.
+    /// Rebuilds a receipt from saved parts, to continue a chain in another process.
     pub fn new(context_id: ContextId, proof: Proof) -> Self {
         Self { context_id, proof }
     }
@@ -33,7 +34,8 @@ impl Receipt {
     }
 }
 
-/// How a call reached its handler. Unlike a [`Receipt`], an ASHv1 call has one too.
+/// Details of the call behind a response: its context, its proof and its round trips. Unlike a
+/// [`Receipt`], it is also available for ASHv1 calls.
 ///
 /// ```no_run
 /// # async fn run(client: ash_client::Client) -> Result<(), ash_client::Error> {
@@ -63,13 +65,13 @@ impl Delivery {
         &self.context_id
     }
 
-    /// The proof, as it was sent. For a replayed answer, it is that of the copy that ran.
+    /// The proof as it was sent. For a replayed answer, it is the proof of the attempt that ran.
     pub fn proof(&self) -> &str {
         &self.proof
     }
 
-    /// How many HTTP requests the call made: one with a page of a book, and two with a context
-    /// that it had to fetch. Each request that was sent again counts too.
+    /// How many HTTP requests the call made: one with a page of a book, or two if it had to fetch a
+    /// context. Each retry adds to that.
     pub fn round_trips(&self) -> u32 {
         self.round_trips
     }

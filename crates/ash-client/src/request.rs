@@ -7,7 +7,7 @@ use reqwest::{Method, Request};
 
 use crate::Error;
 
-/// A stream is held in memory to be signed, so an endless one must be refused at some point.
+/// The limit on a streamed body. It has to be buffered for signing, so it cannot be unbounded.
 const MAX_STREAM_BYTES: usize = 256 * 1024 * 1024;
 
 /// Whether the method changes nothing.
@@ -61,7 +61,8 @@ fn streamed() -> Error {
     Error::unsignable("a streamed body cannot be signed; give it as bytes")
 }
 
-/// A secret value is left out of `Debug` and of HTTP/2's header tables.
+/// Builds a header value. A secret one is marked as sensitive, which keeps it out of `Debug` output
+/// and HTTP/2's header compression tables.
 pub(crate) fn header_value(text: &str, is_secret: bool) -> Result<HeaderValue, Error> {
     let mut value =
         HeaderValue::try_from(text).map_err(|_| Error::unsignable("a header is not valid HTTP"))?;

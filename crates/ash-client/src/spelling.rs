@@ -1,4 +1,4 @@
-//! Spells a query and a form so that every mode accepts them, and their meaning stays.
+//! Rewrites a query or form so that the server does not refuse it as ambiguous.
 
 use std::collections::HashMap;
 
@@ -10,7 +10,8 @@ use reqwest::header::CONTENT_LENGTH;
 use crate::Error;
 use crate::request::body;
 
-/// Some proxies rewrite a `;` as `&`. The proof is the same for `%3B`, so this changes no binding.
+/// Escapes `;` in the query, because some proxies rewrite it as `&`. `;` and `%3B` have the same
+/// canonical form, so the binding does not change.
 pub(crate) fn escape_semicolons(request: &mut Request) -> Result<(), Error> {
     respell_query(request, |query| Ok(query.replace(';', "%3B")))
 }
@@ -23,7 +24,8 @@ pub(crate) fn escape_form(request: &mut Request) -> Result<(), Error> {
     respell_form(request, escape_ambiguous)
 }
 
-/// This can change what a handler reads, so it is done only where the server insists.
+/// Sorts parameters with equal keys by value. That can change what a handler reads, so it is done
+/// only in strict mode, which requires it.
 pub(crate) fn sort_for_strict(request: &mut Request) -> Result<(), Error> {
     respell_query(request, sort_equal_keys)?;
     respell_form(request, sort_equal_keys)
@@ -31,16 +33,20 @@ pub(crate) fn sort_for_strict(request: &mut Request) -> Result<(), Error> {
 
 type Spelling = fn(&str) -> Result<String, ash_core::Error>;
 
-/// Handlers read `+` as a space and a proof reads it as a plus; both read `%20` as a space.
-/// A `#` or a leading `?` is data to a handler, and would be cut from the proof.
+/// Escapes the characters that a handler and the proof would read differently.
+///
+/// Handlers read `+` as a space, but the proof reads it as a plus. Both read `%20` as a space. A
+/// `#` or a leading `?` is data to a handler, but would be cut from the proof.
 fn escape_ambiguous(text: &str) -> Result<String, ash_core::Error> {
     let escaped = text.replace('+', "%20").replace('#', "%23");
     Ok(escaped.strip_prefix('?').map(|rest| format!("%3F{rest}")).unwrap_or(escaped))
 }
 
-/// Parameters with equal keys swap places. Each keeps its spelling, and all others stay put.
+/// Sorts the parameters that share a key by value, within the positions that they occupy. Each
+/// keeps its spelling, and the other parameters do not move.
 fn sort_equal_keys(text: &str) -> Result<String, ash_core::Error> {
-    // Rewriting text that is still ambiguous would settle its meaning. Signing refuses it instead.
+    // Leave text alone that is already valid, or that is still ambiguous. Rewriting ambiguous text
+    // could pick one of its meanings, so it is left for signing to refuse.
     if Mode::Strict.check_form(text).is_ok() || escape_ambiguous(text)? != text {
         return Ok(text.to_owned());
     }
@@ -77,8 +83,8 @@ fn respell_form(request: &mut Request, spell: Spelling) -> Result<(), Error> {
     Ok(())
 }
 
-/// Whether a form's encoder could have written this. Anything else may be a file that is only
-/// labelled as a form, and whose handler reads the bytes.
+/// Whether a form encoder could have written this pair. If not, the body may be a file that is only
+/// labelled as a form. Its handler would read the raw bytes, so it must not be rewritten.
 fn is_well_formed_pair(part: &str) -> bool {
     part.matches('=').count() == 1 && !part.contains(char::is_whitespace)
 }

@@ -1,4 +1,4 @@
-//! A client's settings, and what its calls remember for each other.
+//! A client's settings, and the state that its calls share.
 
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -23,12 +23,13 @@ pub(crate) struct ClientState {
     pub(crate) clocks: Arc<ServerClocks>,
     /// Absent if books are turned off.
     pub(crate) books: Option<Arc<BookCache>>,
-    /// Present if calls continue unsettled ones.
+    /// Present if `Client::continue_unsettled` is on.
     pub(crate) unsettled: Option<Arc<UnsettledCalls>>,
 }
 
 impl ClientState {
-    /// Whether the server is of a kind that does not mark its handlers' failures.
+    /// Whether the server is an upstream or ASHv1 one. Those do not add `x-ash-verified` to a
+    /// handler's error responses.
     pub(crate) fn server_marks_nothing(&self) -> bool {
         #[cfg(feature = "v1")]
         if self.v1.is_some() {
@@ -38,7 +39,8 @@ impl ClientState {
     }
 }
 
-/// No lock of this crate guards data that a panic could leave half changed.
+/// Locks a mutex, ignoring poisoning. No lock in this crate guards data that a panic could leave
+/// half changed.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

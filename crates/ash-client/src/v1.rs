@@ -30,9 +30,10 @@ pub struct V1Context {
 }
 
 impl V1Context {
-    /// The two ASHv1 headers for a finished request.
+    /// Signs a request without sending it, and returns the two ASHv1 headers to add.
     ///
-    /// If the context names a mode, what that mode would refuse is [`Error::Unsignable`].
+    /// If the context names a mode, a request that the mode would refuse gives
+    /// [`Error::Unsignable`].
     pub fn headers(&self, request: &Request, names: &HeaderNames) -> Result<HeaderMap, Error> {
         self.headers_with(&self.prove(request)?, names)
     }

@@ -1,13 +1,13 @@
-/** A context as the server sends it. */
+/** A context as the server sends it: a one-time permission to sign one request. */
 export interface AshContext {
   contextId: string;
   nonce: string;
   binding?: string;
-  /** Unix milliseconds. */
+  /** When the context expires, in Unix milliseconds. */
   expiresAt?: number;
   mode?: "minimal" | "balanced" | "strict";
   scope?: string[];
-  /** The server keeps the call's answer, so the same request may be sent again until it is settled. */
+  /** The server stores the call's response, so the client may resend the request to recover a lost one. */
   keepsAnswer?: boolean;
 }
 
@@ -24,7 +24,7 @@ export interface V1HeaderNames {
   proofHeader?: string;
 }
 
-/** What it takes to chain a request to an earlier one. */
+/** The context id and proof of a request. Pass it as `after` to chain a later request to that one. */
 export interface Receipt {
   contextId: string;
   proof: string;
@@ -32,48 +32,59 @@ export interface Receipt {
 
 /** How a request is signed. */
 export interface SigningOptions {
-  /** The only fields to cover, whatever scope the context names. Upstream's contexts name none. */
+  /**
+   * Signs only these fields, whatever scope the context names. Upstream's servers name no scope, so set
+   * it here for them.
+   */
   scope?: string[];
-  /** Also sends `x-ash-nonce`, which servers built on the upstream SDKs demand. */
+  /**
+   * Also sends `x-ash-nonce`, which servers built on the upstream SDKs require. Anyone who sees it can
+   * sign with that context.
+   */
   upstreamServer?: boolean;
   /** Signs the array elements before a scoped one as `null`, as the upstream Node SDK does. */
   nullGaps?: boolean;
-  /** Signs with the older ASHv1, which covers neither the query nor a time. */
+  /** Signs with the older ASHv1, which covers neither the query nor a timestamp. */
   v1?: boolean | V1HeaderNames;
 }
 
-/** The ASH options that may hold for all calls of a client. */
+/** The ASH options that can be set for a whole client, or for one call. */
 export interface ClientOptions extends SigningOptions {
   /**
    * Where contexts come from, relative to the request's URL. The default is `/ash/context`.
    * A URL that holds `{method}`, `{path}` or `{query}` is fetched with `GET`, with those filled in.
    */
   contextUrl?: string | URL;
-  /** `false` fetches a context for the call, also from a server that issues books. */
+  /**
+   * A book is a key from which the client derives contexts, which saves a round trip for each call.
+   * `false` turns books off, so that each call fetches its context.
+   */
   books?: boolean;
   /**
-   * Where the server keeps answers: for how many milliseconds after its first failure a call sends
-   * the same request again. The default is 15,000, and 0 turns that off.
+   * How many milliseconds a call keeps retrying to recover a lost response, counted from its first
+   * failure. It applies if the server keeps answers, or the call is `idempotent`. The default is
+   * 15,000, and 0 turns these retries off.
    */
   settleWithin?: number;
   /**
-   * For a minute after a write that may have run ends without its handler's response,
-   * lets one equal call take its context over, so that the
-   * handler still runs once. Turn it on under a library that repeats calls. It is off by default,
-   * since two equal calls may be meant as two.
+   * Makes it safe to retry a write that may have run but ended without its handler's response. For a
+   * minute, the next identical call reuses that write's context, so the handler still runs at most
+   * once. Turn it on under a library that retries. It is off by default, because two identical calls
+   * may be meant as two separate operations.
    */
   continueUnsettled?: boolean;
   /**
-   * Says that the handler may safely run the call again, as when it stores a key from the body in its
-   * own transaction. The call then retries on any route until `settleWithin` is over, and is signed
-   * anew up to four times. It cannot be combined with `context` or `after`.
+   * Declares that running the handler again has no further effect. That is so if, for example, the body
+   * has an idempotency key that the handler records in the same transaction as its work. The client
+   * then retries on any route until `settleWithin` is over, and signs with a new context up to four
+   * times. It cannot be combined with `context` or `after`.
    */
   idempotent?: boolean;
 }
 
 /** The ASH options of one call. */
 export interface CallOptions extends ClientOptions {
-  /** A context that the server has already handed out. None is fetched, and it is never replaced. */
+  /** A context that you already have. The client fetches no other, even if the server refuses this one. */
   context?: AshContext;
   /** The `receipt` of the request that this one must follow. */
   after?: Receipt;
@@ -97,11 +108,14 @@ export interface AshResponse extends Response {
   receipt: Receipt;
   /** How many HTTP requests the call made: one with a page of a book, two with a fetched context. */
   roundTrips: number;
-  /** Whether this is the answer that the server kept from an earlier copy of the request. */
+  /** Whether the first response was lost, and this is the one that the server kept from that attempt. */
   replayed?: boolean;
 }
 
-/** What the server kept of a handler's response whose body was too long, streamed or compressed. */
+/**
+ * The status and headers of a kept response whose body was not kept, because it was too long, streamed
+ * or compressed.
+ */
 export interface OmittedAnswer {
   status: number;
   headers: Headers;
@@ -109,7 +123,10 @@ export interface OmittedAnswer {
 }
 
 export interface FetchOptions extends ClientOptions {
-  /** The `fetch` to build on. The default is the global one. Under any other, a refused connection may have run. */
+  /**
+   * The `fetch` to build on. The default is the global one. Any other might retry unseen, so with it
+   * `mayHaveRun` is true even after a refused connection.
+   */
   fetch?: (input: string | URL | Request, init?: RequestInit) => Promise<Response>;
   /** Which URLs to sign; the others go straight to `fetch`. The default is every HTTP URL. */
   signs?: (url: URL) => boolean;
@@ -121,7 +138,7 @@ export interface FetchInit extends RequestInit {
 
 /** A response of `createFetch`. Only a response to a signed request has a receipt. */
 export interface FetchResponse extends Response, Partial<Omit<AshResponse, keyof Response>> {
-  /** On a 452: the handler has run, and this is all that is left of its response. */
+  /** On a 452: the handler has run, but the server kept only the status and headers of its response. */
   answer?: OmittedAnswer;
 }
 
@@ -151,64 +168,86 @@ export interface V1HeaderOptions extends Omit<HeaderOptions, "context"> {
 export class AshError extends Error {
   private constructor();
   /**
-   * Such as `ASH_PROOF_INVALID`. `ASH_NO_CONTEXT` if the context route gave no context.
-   * `ASH_UNSETTLED` if the call may have run, and has no failure of its own to show.
+   * Such as `ASH_PROOF_INVALID`. It is `ASH_NO_CONTEXT` if the context route gave no context, and
+   * `ASH_UNSETTLED` if the call may have run and there is no more specific error.
    */
   readonly code: string;
   /** The response's status. Absent if nothing was sent. */
   readonly status?: number;
   /** Seconds to wait after `ASH_RATE_LIMITED`. */
   readonly retryAfter?: number;
-  /** Whether a copy of the request that the browser or a proxy resent may have run the handler. */
+  /**
+   * Whether the handler may have run in spite of this error, for example because the browser or a proxy
+   * resent the request. If not, it is safe to retry.
+   */
   readonly mayHaveRun: boolean;
-  /** The context that the call was signed with, which the server's log shows too. Errors of `fetch` get it as well. */
+  /**
+   * The id of the context that the call was signed with, for searching the server's log. Errors from
+   * `fetch` get this property too.
+   */
   readonly contextId?: string;
   /** The refusal, or what the context route answered. */
   readonly response?: Response;
-  /** With `ASH_CTX_ALREADY_USED`: the handler has run, and this is all that is left of its response. */
+  /**
+   * With `ASH_CTX_ALREADY_USED`: the handler has run, but the server kept only the status and headers
+   * of its response.
+   */
   readonly answer?: OmittedAnswer;
 }
 
 /**
- * Like `fetch`, but gets a context and signs the request first.
+ * Like `fetch`, but gets a context and signs the request first. Use it to make calls from your own
+ * code.
  *
- * It signs a call again only where that cannot run the handler twice, and follows no redirect. A
- * refusal rejects with an `AshError`; a handler's own error status does not.
+ * A refusal by ASH rejects with an `AshError`. The handler's own response resolves, whatever its
+ * status. Redirects are not followed. A write that is not `idempotent` is signed again only if that
+ * cannot run the handler twice.
  */
 export function ashFetch(input: string | URL | Request, init?: AshInit | V1Init): Promise<AshResponse>;
 
 /**
- * A `fetch` that signs, for libraries that take one. It has books of its own.
+ * Creates a `fetch` that signs its requests. Use it for libraries that accept a custom `fetch`. It has
+ * its own cache of books.
  *
- * A refusal, or a failure of the context route, resolves with that response. It rejects where `fetch`
- * would, and with an `AshError` if a request cannot be signed or there is no response to show.
+ * Unlike `ashFetch`, it resolves with a refusal by ASH, or with an error response from the context
+ * route. It rejects where `fetch` would. It also rejects, with an `AshError`, if a request cannot be
+ * signed or there is no response to return.
  */
 export function createFetch(options?: FetchOptions): AshFetch;
 
 /**
- * Whether the handler may have run, given what a call ended with: a response, an error, or a
- * library's wrapper that holds either as `cause` or `response`. It is true for what it cannot place.
- * It speaks of one call, not of earlier ones that were given the same context.
+ * Whether a call may have run its handler. If not, it is safe to retry.
+ *
+ * Pass the call's response or error, or a library's wrapper that holds either as `cause` or `response`.
+ * For anything that it does not recognize, it returns true. It reports on this call alone, not on
+ * earlier calls that were given the same context.
  */
 export function mayHaveRun(ending: unknown): boolean;
 
 /**
- * A context for the call with this URL and these options. Save it as JSON and pass it to every try as
- * `context`: at most one of them runs the handler. A failure rejects with an `AshError`.
+ * Fetches a context for a call, without making the call. Pass it to every attempt as `context`, and at
+ * most one attempt runs the handler. It can be saved as JSON in between. A failure rejects with an
+ * `AshError`.
  */
 export function fetchContext(
   input: string | URL | Request,
   init?: AshInit & FetchInit & Pick<FetchOptions, "fetch">,
 ): Promise<AshContext>;
 
-/** The ASH headers for a request. Nothing is sent. What the context's mode would refuse rejects. */
+/**
+ * Signs a request without sending it, and returns its ASH headers. It rejects a request that the
+ * context's mode would refuse.
+ */
 export function createAshHeaders(options: HeaderOptions | V1HeaderOptions): Promise<Record<string, string>>;
 
-/** RFC 8785 with NFC. With a scope, only those fields. */
+/**
+ * The canonical form of JSON text: RFC 8785, with strings in Unicode NFC. With a scope, it keeps only
+ * those fields.
+ */
 export function canonicalizeJson(text: string, scope?: string[]): string;
 
-/** A canonical query or form. */
+/** The canonical form of a query or form. */
 export function canonicalizeQuery(text: string): string;
 
-/** `METHOD|PATH|QUERY`. */
+/** The normalized endpoint that a proof covers, as `METHOD|PATH|QUERY`. */
 export function normalizeBinding(method: string, path: string, query?: string): string;

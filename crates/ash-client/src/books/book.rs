@@ -13,7 +13,8 @@ use crate::IssuedContext;
 use crate::clock::Moment;
 use crate::request::bytes;
 
-/// The slowest upload that a page is sure to outlast: 64 kbit/s.
+/// The slowest upload speed that the client allows for, 64 kbit/s. A page is used only if the body
+/// would arrive at this speed before the book expires.
 const SLOW_BYTES_PER_MS: u64 = 8;
 
 pub(crate) struct Book {
@@ -24,30 +25,31 @@ pub(crate) struct Book {
     except: Vec<Pattern>,
     /// The routes whose answers the server keeps.
     answers: Vec<Pattern>,
-    /// The headers that the book is bound to, with the values that they had when it was asked for.
+    /// The headers that the book is bound to, with their values in the request that fetched it.
     vary: Vec<(HeaderName, Vec<HeaderValue>)>,
     pages: u32,
     next_page: u32,
     lifetime: Duration,
-    /// By the server's clock. By ours, that lies between the next two.
+    /// When the book was issued, by the server's clock. By our clock, that happened between
+    /// `asked_at` and `received_at`.
     issued_at: SystemTime,
     asked_at: Moment,
     received_at: Moment,
 }
 
-/// A page that has left its book, and will not be handed out again.
+/// A page taken from a book. The book never hands out the same page twice.
 pub(crate) struct Page {
     pub(crate) id: PageId,
     pub(crate) context: IssuedContext,
-    /// The time by the book's clock.
+    /// The server's current time, estimated from the book's time of issue.
     pub(crate) timestamp: Timestamp,
     /// When its book arrived.
     pub(crate) received_at: Moment,
 }
 
 impl Book {
-    /// The book in the context route's answer, if there is one that can be used. `request` is the
-    /// one whose headers it was asked with.
+    /// Parses the book in the context route's response. `None` if it has no usable book. `request`
+    /// is the request whose headers were sent to the context route.
     pub(crate) fn read(
         json: &[u8],
         request: &Request,
@@ -88,13 +90,15 @@ impl Book {
         &self.id
     }
 
-    /// Whether a page would still be good when this request has arrived, and is for its headers.
+    /// Whether the book can serve this request: it has a page left, it will not expire before the
+    /// request arrives, and the headers that it is bound to have the same values.
     pub(super) fn suits(&self, request: &Request, now: Moment) -> bool {
         let has_same = |(name, values): &(HeaderName, Vec<HeaderValue>)| {
             request.headers().get_all(name).iter().eq(values)
         };
-        // The last tenth of its life is left for the requests that are still on their way. In the
-        // first tenth it suits any body, since a new context would last no longer.
+        // Stop using a book for the last tenth of its lifetime, so that requests in flight arrive
+        // before it expires. Stop earlier for a large body. During the first tenth, allow a body of
+        // any size, since a new context would hardly last longer.
         let tenth = self.lifetime / 10;
         let upload = Duration::from_millis(bytes(request).len() as u64 / SLOW_BYTES_PER_MS);
         let max_age = (self.lifetime - tenth).saturating_sub(upload).max(tenth);
@@ -113,7 +117,8 @@ impl Book {
         let keeps_answer = any_matches(&self.answers, binding);
         let context =
             IssuedContext::new(id.context_id(), self.key.nonce(&id), self.mode, keeps_answer);
-        // This time is never ahead of the server's, whatever is done to our wall clock.
+        // Add only the time that has surely passed on the monotonic clock. The timestamp is then
+        // never ahead of the server's clock, even if our wall clock is changed.
         let time = self.issued_at.checked_add(now.at_least_since(self.received_at));
         let timestamp = time.unwrap_or(self.issued_at).into();
         Page { id, context, timestamp, received_at: self.received_at }

@@ -1,4 +1,5 @@
-//! The books that a client holds, and which of its calls asks for the next one.
+//! The client's cache of books. It also makes concurrent calls wait for one request for a book,
+//! instead of each fetching its own.
 
 use std::cmp::Reverse;
 use std::fmt;
@@ -17,10 +18,11 @@ use crate::clock::{Moment, TimeSource};
 use crate::limited_map::{CAPACITY, LimitedMap};
 use crate::state::lock;
 
-/// How long a server that gave no book is not asked for one.
+/// After a server answers without a book, the client does not ask it for one for this long.
 const PAUSE: Duration = Duration::from_secs(60);
 
-/// How long a call waits for another's book. One stalled connection must not hold up all calls.
+/// How long a call waits for a book that another call is fetching. It then asks for one itself, so
+/// that one stalled connection cannot hold up all calls.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -31,20 +33,21 @@ struct Contents {
     entries: Vec<Entry>,
     /// When each context URL last answered without a book.
     declined_at: LimitedMap<Url, Option<Moment>>,
-    /// Counts the lookups, to put them in order.
+    /// A counter of lookups, used as a logical clock for `last_used` and `last_asked`.
     lookups: u64,
 }
 
 struct Entry {
     caller: Caller,
     book: Option<Book>,
-    /// Open while a call is asking for this caller's book. Nothing is ever sent on it.
+    /// A channel that is open while some call is fetching this caller's book. Nothing is sent on
+    /// it: closing it wakes the calls that wait.
     asking: Option<watch::Receiver<()>>,
     last_asked: u64,
     last_used: u64,
 }
 
-/// What a call wants a page for.
+/// The request for which a call wants a page.
 pub(crate) struct Lookup<'a> {
     pub(crate) caller: Caller,
     pub(crate) request: &'a Request,
@@ -52,10 +55,10 @@ pub(crate) struct Lookup<'a> {
     pub(crate) page_use: PageUse,
 }
 
-/// Which pages a call takes.
+/// Which books a call may take a page from.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum PageUse {
-    /// If its caller has never asked for a book, it borrows from the most similar caller.
+    /// Its caller's own book. If the cache has no entry for that caller, the most similar caller's.
     OwnOrBorrowed,
     Own,
     None,
@@ -64,19 +67,19 @@ pub(crate) enum PageUse {
 /// What a call should sign with.
 pub(crate) enum Offer<'a> {
     Page(Box<Page>, PageSource),
-    /// It fetches a context.
+    /// The call fetches an ordinary context.
     Context,
-    /// It fetches a context, and asks for a book with it.
+    /// The call fetches a context, and asks for a book in the same request.
     ContextAndBook(Box<BookRequest<'a>>),
 }
 
 enum Found<'a> {
     Offer(Offer<'a>),
-    /// Another call is asking for a book that may do.
+    /// Another call is fetching a book that this call may be able to use.
     Wait(watch::Receiver<()>),
 }
 
-/// The way back from a page to its book.
+/// Where a page came from, so that a refusal can evict its book.
 #[derive(Clone)]
 pub(crate) struct PageSource {
     pub(crate) id: PageId,
@@ -90,7 +93,8 @@ pub(crate) fn ends_book(code: ErrorCode) -> bool {
 }
 
 impl BookCache {
-    /// A page if there is one, or will be when another call's answer arrives.
+    /// Tells a call what to sign with. If another call is already fetching a suitable book, this
+    /// waits for it, for at most [`PATIENCE`].
     pub(crate) async fn offer(&self, lookup: Lookup<'_>, time: &TimeSource) -> Offer<'_> {
         let patience = lookup.request.timeout().map_or(PATIENCE, |timeout| PATIENCE.min(*timeout));
         let deadline = Instant::now() + patience;
@@ -100,14 +104,16 @@ impl BookCache {
                 Found::Wait(_) if lookup.page_use == PageUse::None => return Offer::Context,
                 Found::Wait(asking) => asking,
             };
-            // If that call fails or is dropped, the first to look again asks in its place.
+            // If the fetching call fails or is cancelled, the first waiter to wake fetches the
+            // book.
             if timeout_at(deadline, asking.changed()).await.is_err() {
                 return self.ask(&mut lock(&self.0), &lookup.caller);
             }
         }
     }
 
-    /// Drops the page's book if the refusal ends it. A newer book is left alone.
+    /// Evicts the page's book if this refusal means that its other pages would fail too. A newer
+    /// book of the same caller stays.
     pub(crate) fn page_refused(&self, page: &PageSource, code: ErrorCode) {
         // A borrowed page was refused because the user differs. The book still works for its owner.
         let was_lent_in_vain = page.is_borrowed && code == ErrorCode::BindingMismatch;
@@ -155,7 +161,8 @@ impl BookCache {
 }
 
 impl Contents {
-    /// The caller's own entry. Failing that, the most similar one that has something to lend.
+    /// Finds the caller's own entry or, if there is none, the most similar caller that has or is
+    /// fetching a book. Also returns their [distance](Caller::distance).
     fn nearest(&mut self, lookup: &Lookup<'_>, now: Moment) -> Option<(usize, &mut Entry)> {
         let can_lend = |entry: &Entry| {
             let has_book = entry.book.as_ref().is_some_and(|book| book.suits(lookup.request, now));
@@ -167,7 +174,8 @@ impl Contents {
             .min_by_key(|(distance, entry)| (*distance, Reverse(entry.last_asked)))
     }
 
-    /// Changes the caller's entry. A new one displaces the one that has gone unused the longest.
+    /// Changes the caller's entry, creating it if needed. If the cache is full, a new entry evicts
+    /// the least recently used one.
     fn update(&mut self, caller: &Caller, change: impl FnOnce(&mut Entry)) {
         let own = self.entries.iter().position(|entry| entry.caller.distance(caller) == Some(0));
         let mut entry = own.map_or_else(|| Entry::new(caller), |at| self.entries.swap_remove(at));
@@ -191,7 +199,7 @@ impl Entry {
     }
 }
 
-/// One call's duty to ask for a book. Dropping it wakes the calls that wait.
+/// Held by the call that is fetching a book. Dropping it wakes the calls that wait for that book.
 pub(crate) struct BookRequest<'a> {
     cache: &'a BookCache,
     caller: Caller,

@@ -1,11 +1,11 @@
-//! Whom a book is for.
+//! The key of the book cache: who is calling which server.
 
 use reqwest::header::{ACCEPT, AUTHORIZATION, COOKIE, HeaderMap, HeaderName};
 use reqwest::{Request, Url};
 
 use crate::{clock, header_roles};
 
-/// Where a request goes, and all of its headers that may say who sends it.
+/// A request's destination, and all of its headers that could identify the user.
 #[derive(Clone)]
 pub(crate) struct Caller {
     pub(super) context_url: Url,
@@ -28,10 +28,12 @@ impl Caller {
         }
     }
 
-    /// In how many headers the two differ. `None` if they are surely not the same caller.
+    /// The number of headers in which two callers differ. `None` if they differ in `Authorization`,
+    /// `Cookie`, origin or context URL, and so must not share a book.
     ///
-    /// Any other header may be a credential too, or may be new on each call. Only the server knows
-    /// which, and it refuses a page that another caller has borrowed.
+    /// Any other header could be a credential, or just a value that changes on every call. The
+    /// client cannot tell, so it tries a page of the nearest caller's book. The server refuses that
+    /// page if the user differs.
     pub(super) fn distance(&self, other: &Self) -> Option<usize> {
         let agrees = |name| self.headers.get_all(name) == other.headers.get_all(name);
         let may_be_same = agrees(&AUTHORIZATION)

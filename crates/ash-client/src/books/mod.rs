@@ -1,4 +1,5 @@
-//! Books: runs of one-time contexts, their pages, that the client derives without asking.
+//! Books. A book is a key from the server, from which the client derives numbered one-time
+//! contexts, called pages. With a page, a call needs no request to the context route.
 
 mod book;
 mod cache;
