@@ -10,7 +10,7 @@ use crate::request::head;
 use crate::state::ClientState;
 use crate::{CallOptions, Error, header_roles};
 
-/// All but RFC 3986's unreserved characters.
+/// The characters to percent-encode: all except RFC 3986's unreserved ones.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");

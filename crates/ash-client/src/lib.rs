@@ -31,7 +31,7 @@
 //!
 //! The client uses two optional features of the server automatically:
 //!
-//! - A *book* is a key from which the client derives many contexts, called *pages*. With a book,
+//! - A *book* is a batch of contexts, called *pages*, that the client fetches at once. With a book,
 //!   a call takes one round trip instead of two.
 //! - A *kept answer* is a response that the server has stored. If a response is lost on the
 //!   network, the client resends the request and gets that response. The handler does not run again.

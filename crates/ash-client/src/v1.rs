@@ -38,7 +38,7 @@ impl V1Context {
         self.headers_with(&self.prove(request)?, names)
     }
 
-    /// Adds the headers to a request, and gives its proof.
+    /// Adds the ASHv1 headers to a request, and returns its proof.
     pub(crate) fn sign(&self, request: &mut Request, names: &HeaderNames) -> Result<String, Error> {
         let proof = self.prove(request)?;
         request.headers_mut().extend(self.headers_with(&proof, names)?);

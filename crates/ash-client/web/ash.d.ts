@@ -56,7 +56,7 @@ export interface ClientOptions extends SigningOptions {
    */
   contextUrl?: string | URL;
   /**
-   * A book is a key from which the client derives contexts, which saves a round trip for each call.
+   * A book is a batch of contexts that the client fetches at once. It saves a round trip for each call.
    * `false` turns books off, so that each call fetches its context.
    */
   books?: boolean;

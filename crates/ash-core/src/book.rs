@@ -1,8 +1,8 @@
 //! Books, which let a client sign many requests without fetching a context for each.
 //!
-//! A *book* is an id and a secret key that the server issues once. From them, the client derives
-//! numbered one-time contexts, called *pages*. Books are an extension of ASH, but a request signed
-//! with a page has the same headers as any other.
+//! A *book* is a batch of numbered one-time contexts, called *pages*. The server issues only the
+//! book's id and secret key, and the client derives each page from them. Books are an extension of
+//! ASH, but a request signed with a page has the same headers as any other.
 //!
 //! ```
 //! use ash_core::book::{BookId, BookKey, PageId};

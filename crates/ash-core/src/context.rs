@@ -108,7 +108,7 @@ impl Context {
     }
 }
 
-/// Refuses a request that names another context than the one it is checked against.
+/// Refuses a request whose context id differs from that of the context being checked.
 pub(crate) fn check_id(issued: &ContextId, named: &ContextId) -> Result<()> {
     if issued != named {
         return Err(Error::new(ErrorCode::ContextNotFound, "the request names another context"));
@@ -116,7 +116,7 @@ pub(crate) fn check_id(issued: &ContextId, named: &ContextId) -> Result<()> {
     Ok(())
 }
 
-/// Refuses a request to another endpoint than the context's.
+/// Refuses a request whose endpoint differs from the one that the context was issued for.
 pub(crate) fn check_endpoint(issued_for: &Binding, requested: &Binding) -> Result<()> {
     if issued_for == requested {
         return Ok(());

@@ -25,9 +25,9 @@ pub const SCOPE_HASH: &str = "x-ash-scope-hash";
 /// The hash of the previous proof in a chain.
 pub const CHAIN_HASH: &str = "x-ash-chain-hash";
 
-/// Sent by upstream's SDKs of the 2.3 line, and never read: the context alone gives the mode.
+/// Upstream's 2.3 SDKs send this header. It is ignored, because the context decides the mode.
 pub const OLDER_MODE: &str = "x-ash-mode";
-/// Sent by upstream's SDKs of the 2.3 line, and never read: the context alone gives the scope.
+/// Upstream's 2.3 SDKs send this header. It is ignored, because the context decides the scope.
 pub const OLDER_SCOPE: &str = "x-ash-scope";
 
 /// On a response: the code of a refusal, such as `ASH_PROOF_INVALID`.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Binding, BodyHash};
 
-/// Enough to tell a changed part from an unchanged one, in all but 1 of 65,536 cases.
+/// The hexadecimal digits in each digest. A change goes unnoticed in 1 of 65,536 cases.
 const DIGITS: usize = 4;
 
 /// A request's method, and short digests of its canonical path, query and body.

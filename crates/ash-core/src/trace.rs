@@ -32,7 +32,7 @@ pub struct Trace {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Step {
-    /// Its name, such as `hash_body`.
+    /// The step's name, such as `hash_body`.
     pub name: &'static str,
     /// How long it took.
     pub duration: Duration,
@@ -143,7 +143,7 @@ impl Notes<'_> {
         }
     }
 
-    /// For a step that has nothing to do but note a value.
+    /// Notes a value and returns `Ok`, for a step that does nothing else.
     #[inline]
     pub(crate) fn only(&mut self, name: &'static str, value: impl fmt::Display) -> Result<()> {
         self.add(name, value);

@@ -58,7 +58,8 @@ pub(crate) struct Lookup<'a> {
 /// Which books a call may take a page from.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum PageUse {
-    /// Its caller's own book. If the cache has no entry for that caller, the most similar caller's.
+    /// The caller's own book. If the cache has no entry for that caller, the call borrows from the
+    /// most similar caller's book.
     OwnOrBorrowed,
     Own,
     None,

@@ -1,5 +1,5 @@
-//! Books. A book is a key from the server, from which the client derives numbered one-time
-//! contexts, called pages. With a page, a call needs no request to the context route.
+//! Books. A book is a batch of one-time contexts, called pages, that the client derives from one
+//! key. With a page, a call needs no request to the context route.
 
 mod book;
 mod cache;

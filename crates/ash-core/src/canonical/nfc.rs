@@ -48,7 +48,7 @@ pub(super) fn inert_len(text: &[u8]) -> usize {
     loop {
         rest = match rest {
             [0..=0x7F, ..] => skip_ascii(rest),
-            // Han, kana and most Hangul, but for the tone marks and voicing marks among them.
+            // Han, kana and most Hangul, except the tone marks and voicing marks among them.
             [0xE3, 0x80, 0xAA..=0xAF, ..] | [0xE3, 0x82, 0x99 | 0x9A, ..] => break,
             [0xE3..=0xE9 | 0xEB | 0xEC, _, _, rest @ ..] => rest,
             // Punctuation, symbols and full-width forms.

@@ -8,7 +8,7 @@ use super::check_size;
 use super::nfc::nfc;
 use crate::{Error, ErrorCode, Result};
 
-/// All but RFC 3986's unreserved characters.
+/// The characters to percent-encode: all except RFC 3986's unreserved ones.
 pub(crate) const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 

@@ -49,7 +49,7 @@ impl BodyKind {
         charset.require_utf8().map(|()| kind)
     }
 
-    /// These bytes as a body of this kind.
+    /// Wraps bytes in the [`Body`] variant for this kind.
     pub fn with(self, bytes: &[u8]) -> Body<'_> {
         match self {
             Self::Json => Body::Json(bytes),

@@ -89,7 +89,7 @@ impl<'a> Selection<'a> {
         out
     }
 
-    /// Reads the value that `json` starts with, and gives what follows it.
+    /// Reads the value that `json` starts with, and returns the rest of `json`.
     fn visit(&mut self, node: Option<&Node>, json: &'a [u8]) -> &'a [u8] {
         let Some(node) = node else { return skip_value(json) };
         let hidden_before = self.hidden;

@@ -24,9 +24,9 @@ pub(super) struct Upstream {
     /// From the user and password in `--upstream`.
     authorization: Option<HeaderValue>,
     headers: HeaderFlags,
-    /// Absent if contexts come from another origin.
+    /// The context route's path on the upstream, or `None` if contexts come from another origin.
     context_path: Option<String>,
-    /// Empty if all routes are signed.
+    /// The patterns of `--sign`. If there are none, all routes are signed.
     signed_routes: Vec<Pattern>,
 }
 

@@ -23,7 +23,7 @@ impl Destination {
         Ok(Self { path: path.to_owned(), file, is_new_and_unwritten: is_new })
     }
 
-    /// On failure, gives the message to show.
+    /// Replaces the file's contents. The error is a message for the user.
     pub(super) fn write(mut self, bytes: &[u8]) -> Result<(), String> {
         self.is_new_and_unwritten = false;
         self.replace_contents(bytes).map_err(|error| cannot_write(&self.path, &error))

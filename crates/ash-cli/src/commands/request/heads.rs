@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::output;
 
-/// `--verbose` hides their values, since its output ends up in logs and bug reports.
+/// The headers whose values `--verbose` hides, since its output ends up in logs and bug reports.
 const CREDENTIALS: [HeaderName; 4] = [AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION, SET_COOKIE];
 
 /// A response's status line and headers, with the empty line after them.

@@ -13,7 +13,7 @@ use crate::commands::header_flags::HeaderFlags;
 use crate::input::BodyType;
 use crate::output::Failure;
 
-/// Any of these may hold a credential, so no error quotes them.
+/// The flags that describe the request. Any of them may hold a credential, so no error quotes them.
 #[derive(Args)]
 pub(super) struct Message {
     /// The URL, with http:// or https://

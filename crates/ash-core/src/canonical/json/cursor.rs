@@ -16,7 +16,7 @@ impl<'a> Cursor<'a> {
         Self { input: input.as_bytes(), at: 0 }
     }
 
-    /// Moves to the start of the next value or key and gives its first byte, or 0 at the end.
+    /// Moves to the start of the next value or key. Returns its first byte, or 0 at the end.
     #[inline]
     pub(super) fn seek_value(&mut self) -> u8 {
         let mut at = self.at;
@@ -72,7 +72,8 @@ impl<'a> Cursor<'a> {
         (self.input.get(end) == Some(&b']')).then_some(end)
     }
 
-    /// Moves past a string that borrows from the input. Gives the input from its opening quote on.
+    /// Moves past a string that borrows from the input. Returns the input from its opening quote
+    /// on.
     #[inline]
     pub(super) fn pass_borrowed(&mut self, text: &'a str) -> &'a [u8] {
         let quote = text.as_ptr().addr() - self.input.as_ptr().addr() - 1;
@@ -85,7 +86,7 @@ impl<'a> Cursor<'a> {
         self.from(quote)
     }
 
-    /// Moves past the next string, and gives it with its quotes.
+    /// Moves past the next string, and returns that string with its quotes.
     pub(super) fn pass_string(&mut self) -> &'a [u8] {
         let next = self.seek_value();
         debug_assert_eq!(next, b'"', "the cursor is not at the parser's string");

@@ -129,7 +129,7 @@ fn sort_bytes(mut escaped: &[u8]) -> impl Iterator<Item = u8> {
             [b'\\', letter, rest @ ..] => {
                 (SHORT_ESCAPES.iter().find(|(_, known)| known == letter)?.0, rest)
             }
-            // UTF-8 sorts as UTF-16 does, but for U+E000 to U+FFFF. These start with the bytes
+            // UTF-8 sorts as UTF-16 does, except for U+E000 to U+FFFF. These start with the bytes
             // EE and EF, and belong after the supplementary planes, which start with F0 to F4.
             [lead @ (0xEE | 0xEF), rest @ ..] => (lead + 0x10, rest),
             [byte, rest @ ..] => (*byte, rest),
