@@ -1,4 +1,5 @@
-//! Reads the start of a response's body or watches for its loss, and leaves the response whole.
+//! Buffers the start of a response body, or watches for it to break off. Either way, the caller can
+//! still read the whole body.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -10,10 +11,10 @@ use http_body::{Body, Frame, SizeHint};
 use reqwest::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, VARY};
 use reqwest::{Response, ResponseBuilderExt, Url};
 
-/// More than any context, refusal or kept answer takes.
+/// The most that is buffered of a body. Any context, refusal or kept answer fits in it.
 const MAX_SHORT_BYTES: usize = 64 * 1024;
 
-/// How long a response is held back whose body may be a short answer, or a stream without end.
+/// How long to buffer a body of unknown length, which may be short or may be an endless stream.
 const PATIENCE: Duration = Duration::from_millis(500);
 
 /// Whether the body is short, if the response says how long it is.
@@ -48,7 +49,7 @@ pub(crate) fn is_json(response: &Response) -> bool {
     BodyKind::from_headers(content_type) == Ok(BodyKind::Json)
 }
 
-/// Gives the response back as it was, and a copy of its body if that is short and ends in time.
+/// Returns the response, still readable, and a copy of its body if that is short and ends in time.
 pub(crate) async fn peek(
     mut response: Response,
     patience: Duration,
@@ -74,8 +75,8 @@ pub(crate) async fn peek(
     Ok((with_url(response, url), whole))
 }
 
-/// The same response, which calls `on_loss` if its body breaks off, before the reader learns of it.
-/// A reader that gives up while it waits has lost the body too. Nothing is read ahead.
+/// Wraps a response so that `on_loss` is called if its body breaks off, before the reader sees the
+/// error. Dropping the body during a pending read also counts as a loss. Nothing is read ahead.
 pub(crate) fn watch(
     response: Response,
     on_loss: impl FnOnce() + Send + Sync + 'static,
@@ -130,7 +131,7 @@ impl Body for Rejoined {
 struct Watched {
     body: reqwest::Body,
     on_loss: Option<Box<dyn FnOnce() + Send + Sync>>,
-    /// The reader has asked for more, and has not got it yet.
+    /// A read is pending.
     is_awaited: bool,
 }
 

@@ -1,8 +1,8 @@
-//! Whether a call may have run its handler, told from whatever the call ended with.
+//! Reads from a call's response or error whether its handler may have run.
 //!
-//! The call writes its verdict on its response or error, and whatever has none may have run.
-//! reqwest's error has no room for a verdict, and must stay a `reqwest::Error` for the layers above
-//! to retry it. So there the verdict is written in the fragment of the error's URL.
+//! Each call attaches that verdict to its response or error. A value without one counts as "may
+//! have run". A `reqwest::Error` has no field for it, and cannot be wrapped, because retry layers
+//! must still recognize its type. So its verdict goes in the fragment of its URL.
 
 use std::error::Error as StdError;
 
@@ -31,7 +31,7 @@ pub fn may_have_run<T: CallEnding + ?Sized>(ending: &T) -> bool {
     ending.may_have_run()
 }
 
-/// What a call can end with. See [`may_have_run`].
+/// A response or an error that a call can return. See [`may_have_run`].
 pub trait CallEnding {
     /// Whether the call may have run its handler.
     fn may_have_run(&self) -> bool;
@@ -129,7 +129,8 @@ impl<T: CallEnding, E: CallEnding> CallEnding for Result<T, E> {
     }
 }
 
-/// The context that is added to another layer's error. It repeats that error's message.
+/// Carries the verdict on another layer's error, as its `anyhow` context. It repeats that error's
+/// message.
 #[cfg(feature = "middleware")]
 #[derive(Debug, thiserror::Error)]
 #[error("{message}{verdict}")]
@@ -146,7 +147,8 @@ fn read_fragment(url: &Url) -> Option<Verdict> {
     Some(Verdict { may_have_run: word == MAY_HAVE_RUN, context_id })
 }
 
-/// Keeps a caller's URL from passing for a verdict. A fragment is never sent, so nothing is lost.
+/// Removes a fragment from the caller's URL that could be mistaken for a verdict. A fragment is
+/// never sent, so the request does not change.
 pub(crate) fn clear_verdict(url: &mut Url) {
     if read_fragment(url).is_some() {
         url.set_fragment(None);
@@ -167,7 +169,8 @@ pub(crate) fn mark_error(error: Error, verdict: Verdict) -> Error {
             Error::NoContext { status, path, response: Box::new(mark_response(*response, verdict)) }
         }
         Error::Http(error) => {
-            // An error without a URL does not get the call's, which a layer may have removed as a secret.
+            // If the error has no URL, do not add the call's. A layer may have removed it as a
+            // secret.
             let url = error.url().cloned().or_else(|| Url::parse("about:blank").ok());
             let Some(mut url) = url else { return Error::Http(error) };
             let word = if verdict.may_have_run { MAY_HAVE_RUN } else { DID_NOT_RUN };
@@ -181,7 +184,8 @@ pub(crate) fn mark_error(error: Error, verdict: Verdict) -> Error {
                 error.downcast_ref().map_or(error.to_string(), |it: &Marked| it.message.clone());
             Error::Middleware(error.context(Marked { message, verdict }).into())
         }
-        // This error says by its kind that nothing was sent.
+        // `Unsignable` promises that nothing was sent, which is false if an earlier copy may have
+        // run.
         Error::Unsignable(_) if verdict.may_have_run => Error::Unsettled,
         error => error,
     }

@@ -56,8 +56,8 @@ impl Client {
     /// - After the handler has answered with a failure, the next one gets that answer again. The
     ///   exception is a 401, after which the next try is a new call.
     ///
-    /// The tries of one call are known by their `Extensions`. So the layers must pass those on, as
-    /// reqwest-retry does, and two calls must not share them.
+    /// The middleware recognizes the retries of one call by their shared `Extensions`. So the
+    /// layers must pass those on, as reqwest-retry does, and two calls must not share them.
     ///
     /// ```no_run
     /// # fn run(retry: impl reqwest_middleware::Middleware) -> Result<(), ash_client::Error> {
@@ -75,8 +75,8 @@ impl Client {
     }
 }
 
-/// A request's extension that makes the layer fetch its context, and not send it. The response is
-/// the context route's. See [`Client::fetch_context`].
+/// A request extension that makes the middleware fetch a context for the request, instead of
+/// sending it. The response is the context route's. See [`Client::fetch_context`].
 ///
 /// ```no_run
 /// use ash_client::{CallOptions, FetchContext};
@@ -106,7 +106,8 @@ impl Middleware for Outermost {
     }
 }
 
-/// Gives the call's verdict to whatever the layers end with, which may be an error of their own.
+/// The outermost layer. It attaches "may have run" to whatever the user's layers return, even to an
+/// error of their own.
 struct AboveOthers(ClientState);
 
 #[async_trait::async_trait]
@@ -119,7 +120,8 @@ impl Middleware for AboveOthers {
     ) -> reqwest_middleware::Result<Response> {
         let memory = CallMemory::of(extensions, &self.0);
         let ending = next.run(request, extensions).await;
-        // A layer that does not pass the extensions on leaves this ledger empty, which proves nothing.
+        // Never attach "did not run" here. The ledger is also empty if a layer failed to pass the
+        // extensions on.
         let verdict = memory.tries.ledger.verdict();
         match ending {
             Ok(response) if verdict.may_have_run => Ok(mark_response(response, verdict)),
@@ -146,7 +148,7 @@ impl Middleware for UnderOthers {
     }
 }
 
-/// What the tries of one call leave for each other, in its extensions.
+/// The state that the retries of one call share, stored in its extensions.
 struct CallMemory {
     tries: Arc<Tries>,
     /// Writes whose handler answered with a failure, each with that answer unless it was too long.
@@ -169,7 +171,8 @@ impl UnderOthers {
     ) -> Result<Response, Error> {
         let client = &self.0;
         let (memory, options) = (CallMemory::of(extensions, client), options(extensions));
-        // A layer cannot copy a request with a streamed body, so it tries none twice.
+        // A request with a streamed body has no identity. No layer can clone it, so none retries
+        // it.
         let identity = CallIdentity::new(&request, &options).ok();
         let may_repeat = request::is_read(&request) || options.is_idempotent;
         let Some(identity) = identity.filter(|_| !may_repeat) else {
@@ -188,7 +191,7 @@ impl UnderOthers {
         if !is_handlers_failure(&response) {
             return Ok(response);
         }
-        // This is noted before the body is read, which may fail or be cancelled.
+        // Record the failure before reading the body, since reading may fail or be cancelled.
         lock(&memory.failed).push((identity, None));
         let (response, bytes) = body::peek(response, Duration::MAX).await?;
         if let Some((_, answer)) = lock(&memory.failed).last_mut() {
@@ -198,7 +201,8 @@ impl UnderOthers {
     }
 }
 
-/// A handler that answers 401 has done nothing, and asks to be called with other credentials.
+/// Whether the handler itself answered with an error, which a retry must get again. A 401 does not
+/// count: the handler has then done nothing, and wants new credentials.
 fn is_handlers_failure(response: &Response) -> bool {
     let is_replayed = Delivery::of(response).is_some_and(Delivery::is_replayed);
     (refusal::is_verified(response) || is_replayed && Refusal::of(response).is_none())

@@ -25,7 +25,7 @@ pub struct Refusal {
     pub(crate) details: Box<Details>,
 }
 
-/// What a refusal says about the copies of its request.
+/// The parts of a refusal from which the client decides whether to retry, and whether the call ran.
 #[derive(Clone)]
 pub(crate) struct Details {
     /// Added when the call ends.
@@ -36,9 +36,9 @@ pub(crate) struct Details {
     /// Another copy has spent the context, and its answer is not kept yet.
     pub(crate) is_pending: bool,
     pub(crate) answer: Option<SealedAnswer>,
-    /// The head of that answer, once it has been opened and found to lack its body.
+    /// The status and headers of the kept answer, if the server did not keep its body.
     pub(crate) handler_head: Option<(StatusCode, HeaderMap)>,
-    /// The least and the most time since the server's store began.
+    /// A lower and an upper bound on how long ago the server's store started.
     pub(crate) store_age: Option<[Duration; 2]>,
     seen: Option<Seen>,
 }
@@ -59,7 +59,7 @@ impl Refusal {
         &self.message
     }
 
-    /// The response's status. A server may send another than the code's own.
+    /// The response's HTTP status. A server may send a different one from [`ErrorCode::status`].
     pub fn status(&self) -> StatusCode {
         self.status
     }
@@ -69,19 +69,20 @@ impl Refusal {
         self.retry_after
     }
 
-    /// Whether another copy of the request may have run the handler.
+    /// Whether the handler may have run in spite of this refusal. The refusal may be for a resent
+    /// request whose first attempt ran. If this is false, it is safe to retry.
     pub fn may_have_run(&self) -> bool {
         self.details.verdict.as_ref().is_none_or(|verdict| verdict.may_have_run)
     }
 
-    /// The id of the context that the call was signed with, which the server's log shows too. It is
-    /// absent if the context route refused before anything was signed.
+    /// The id of the context that the call was signed with. Use it to find the call in the server's
+    /// log. It is `None` if the context route refused before anything was signed.
     pub fn context_id(&self) -> Option<ContextId> {
         self.details.verdict.clone()?.context_id
     }
 
-    /// The status that the handler gave an earlier copy, if the server kept that answer but left
-    /// its body out. The call has then run for certain.
+    /// The status of the handler's response to an earlier attempt, if the server kept that response
+    /// without its body. If this is `Some`, the call has certainly run.
     pub fn handler_status(&self) -> Option<StatusCode> {
         self.details.handler_head.as_ref().map(|(status, _)| *status)
     }
@@ -91,7 +92,7 @@ impl Refusal {
         self.details.handler_head.as_ref().map(|(_, headers)| headers)
     }
 
-    /// Explains the refusal as the answer to a request for a context.
+    /// Adds a hint to the message if the context route itself demanded a proof.
     pub(crate) fn name_context_route(&mut self, path: &str) {
         if self.code == ErrorCode::ProofMissing {
             self.message = format!(
@@ -101,7 +102,7 @@ impl Refusal {
         }
     }
 
-    /// Says which parts of the request the server saw otherwise than they were signed.
+    /// Adds to the message which parts of the request changed between signing and the server.
     pub(crate) fn name_changed_parts(&mut self, signed: &Seen) {
         let parts = self.details.seen.as_ref().map(|seen| seen.changed_from(signed));
         if let Some(parts) = parts.filter(|parts| !parts.is_empty()) {
@@ -110,7 +111,8 @@ impl Refusal {
         }
     }
 
-    /// Whether the server will never have more to say about the context.
+    /// Whether the refusal is final: the context is spent, expired or unknown, and no answer is
+    /// pending.
     pub(crate) fn is_last_word(&self) -> bool {
         use ErrorCode::*;
         matches!(self.code, ContextNotFound | ContextExpired | ContextAlreadyUsed)
@@ -140,10 +142,11 @@ pub(crate) fn is_verified(response: &Response) -> bool {
     response.headers().contains_key(VERIFIED)
 }
 
-/// Gives the response back, whole, with a [`Refusal`] attached if it is one. Its header or body
-/// decides and not its status, which a server may have mapped to a standard one.
+/// Attaches a [`Refusal`] to the response if it is one, and leaves its body readable. It goes by
+/// the header or the body, not by the status, which a server may have mapped to a standard one.
 pub(crate) async fn recognize(response: Response, method: &Method) -> reqwest::Result<Response> {
-    // A handler may pass on the refusal that it got from another service. That one is not ours.
+    // A handler may pass on the refusal that it got from another service. That is not a refusal of
+    // our request.
     if response.status().as_u16() < 400 || is_verified(&response) {
         return Ok(response);
     }
@@ -183,7 +186,8 @@ fn unexplained(code: ErrorCode, is_head: bool) -> &'static str {
     }
 }
 
-/// A member that is not text of the right form counts as absent, and does not hide the others.
+/// Parses one string member of the JSON. A malformed one counts as absent, so the others can still
+/// be read.
 fn member<T: FromStr>(json: &Value, name: &str) -> Option<T> {
     json.get(name)?.as_str()?.parse().ok()
 }

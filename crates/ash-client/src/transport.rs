@@ -17,7 +17,7 @@ const NOT_PROCESSED: [&str; 2] = [
 ];
 
 /// Builds a client that follows no redirect, and retries only what the server has not processed.
-/// After any other retry, a refused connection would hide a try that has run.
+/// With any other retry, a final "connection refused" could hide an earlier attempt that ran.
 pub(crate) fn build_client(http: ClientBuilder) -> reqwest::Result<reqwest::Client> {
     let retries = retry::for_host(AnyHost).no_budget().classify_fn(|exchange| {
         let mut causes = iter::successors(exchange.error(), |&cause| cause.source());
@@ -40,7 +40,7 @@ pub(crate) struct Transport<'a> {
     route: Route<'a>,
     on_send: Option<&'a SendHook>,
     pub(crate) round_trips: u32,
-    /// Whether a layer below ASH may have made other requests than the last one, or that one twice.
+    /// Whether a layer below ASH may have retried the last request, or sent others of its own.
     pub(crate) may_have_retried: bool,
 }
 

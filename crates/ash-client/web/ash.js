@@ -9,7 +9,7 @@
 const CAPACITY = 256;
 
 /**
- * A map that makes room by forgetting the entry that has gone unused the longest.
+ * A map of at most `CAPACITY` entries, which evicts the least recently used one.
  * @template V
  * @extends {Map<string, V>}
  */
@@ -29,22 +29,25 @@ class LimitedMap extends Map {
   }
 }
 
-// This machine's time, and each server's as far as the module has learnt it. All is in milliseconds.
+// The local clocks, and the client's estimate of each server's clock, in milliseconds.
 
 /**
- * A reading of two clocks. The wall clock can be set to anything at any time, and the steady one
- * may stand still while the machine sleeps.
+ * A reading of both the wall clock and the monotonic ("steady") clock. Neither is enough alone: the wall
+ * clock can jump, and the monotonic one may stop while the machine sleeps.
  * @typedef {{ wall: number, steady: number }} Moment
  */
 
-/** `Date` has whole seconds and takes time to arrive, so it lags even a right clock by this much. */
+/**
+ * How far a `Date` header may lag behind a correct clock. It is rounded down to whole seconds, and takes time
+ * to arrive.
+ */
 const DATE_LAG = 2000;
 
 /** @returns {Moment} */
 const now = () => ({ wall: Date.now(), steady: performance.now() });
 
 /**
- * The time that has surely passed, even if the steady clock runs a thousandth too fast.
+ * A lower bound on the time between two moments. It holds even if the monotonic clock runs 0.1% fast.
  * @param {Moment} earlier
  * @param {Moment} later
  */
@@ -54,7 +57,7 @@ const atLeastBetween = (earlier, later) => (later.steady - earlier.steady) * 0.9
 const atLeastSince = (earlier) => atLeastBetween(earlier, now());
 
 /**
- * The time that may have passed, counting time asleep.
+ * An upper bound on the time since `earlier`, including time that the machine was asleep.
  * @param {Moment} earlier
  */
 const atMostSince = (earlier) => Math.max(now().wall - earlier.wall, now().steady - earlier.steady);
@@ -69,7 +72,7 @@ const leads = new LimitedMap();
 const timestampFor = (url) => Math.floor((Date.now() + (leads.get(url.origin) ?? 0)) / 1000);
 
 /**
- * Takes the time from an answer that has just arrived.
+ * Updates the estimate from the time in a response that has just arrived.
  * @param {URL} url
  * @param {number} serverTime
  */
@@ -79,7 +82,7 @@ function setClock(url, serverTime) {
 }
 
 /**
- * Takes the time from the refusal of a timestamp.
+ * Updates the estimate after the server has refused a timestamp.
  * @param {URL} url
  * @param {number} refused The timestamp, in Unix seconds.
  * @param {Response} refusal
@@ -87,14 +90,14 @@ function setClock(url, serverTime) {
 function correctClock(url, refused, refusal) {
   const date = dateOf(refusal);
   if (!date) return;
-  // A clock that agrees with the timestamp is not the one that refused it. Such a `Date` comes
-  // from a proxy whose clock is wrong, and our own is the better guess.
+  // If `Date` agrees with the refused timestamp, it is not from the clock that refused it. It comes from a
+  // proxy whose clock is wrong, so our own clock is the better guess.
   const agrees = Math.abs(date - refused * 1000) <= DATE_LAG;
   setClock(url, agrees ? Date.now() : date);
 }
 
 /**
- * A page can read this header from another origin only if CORS exposes it.
+ * The response's `Date`. A web page can read it from another origin only if CORS exposes it.
  * @param {Response} response
  */
 const dateOf = (response) => Date.parse(response.headers.get("date") ?? "") || undefined;
@@ -393,7 +396,7 @@ function kindOf(contentType) {
 }
 
 /**
- * Refuses a type under which a handler would read other text than the proof covers.
+ * Refuses a `Content-Type` that could make a handler decode the body differently from the verifier.
  * @param {string} contentType
  */
 function checkContentType(contentType) {
@@ -412,7 +415,7 @@ function checkContentType(contentType) {
 }
 
 /**
- * Refuses a body that a handler would decompress into other bytes than the proof covers.
+ * Refuses a compressed body, since the proof would not cover the bytes that the handler reads.
  * @param {string | null} encoding
  */
 function checkContentEncoding(encoding) {
@@ -421,14 +424,15 @@ function checkContentEncoding(encoding) {
   }
 }
 
-// Reads the start of a response's body or watches for its loss, and leaves the response whole.
+// Buffers the start of a response body, or watches for it to break off. Either way, the caller can still read
+// the whole body.
 
 /** @typedef {{ read: () => Promise<{ done?: boolean, value?: any }>, cancel: (reason: unknown) => any }} Reader */
 
-/** More than any context, refusal or kept answer takes. */
+/** The most that is buffered of a body. Any context, refusal or kept answer fits in it. */
 const MAX_SHORT_BYTES = 64 * 1024;
 
-/** How long a response is held back whose body may be a short answer, or a stream without end. */
+/** How long to buffer a body of unknown length, which may be short or may be an endless stream. */
 const PATIENCE$1 = 500;
 
 /**
@@ -488,7 +492,7 @@ function parseMembers(text) {
 }
 
 /**
- * A server may send a status with which no response can be built.
+ * Whether `new Response` accepts this status. A server can send one that it does not.
  * @param {Response} response
  */
 const canRebuild = ({ status }) => status >= 200 && status <= 599;
@@ -501,7 +505,7 @@ const canRebuild = ({ status }) => status >= 200 && status <= 599;
  */
 function responseOf(content, head) {
   const { status = 200, url, type, redirected } = head;
-  // A browser gives these an empty stream, but refuses to build them with one.
+  // Browsers give responses with these statuses an empty stream, but `new Response` refuses one.
   const response = new Response(!content || [204, 205, 304].includes(status) ? null : bodyOf(content), head);
   for (const [name, value] of Object.entries({ url, type, redirected })) {
     if (value) Object.defineProperty(response, name, { value });
@@ -519,7 +523,7 @@ function bodyOf(content) {
       pull: (stream) => content.read().then(({ done, value }) => (done ? stream.close() : stream.enqueue(value))),
       cancel: (reason) => content.cancel(reason),
     };
-    // Nothing is read ahead: a body that nobody wants is not missed if a late abort ends it.
+    // Do not read ahead. Otherwise a late abort would count as the loss of a body that nobody was reading.
     return new ReadableStream(source, { highWaterMark: 0 });
   }
   try {
@@ -531,7 +535,8 @@ function bodyOf(content) {
 }
 
 /**
- * The same response, which calls `onLoss` if its body breaks off or is aborted, before its reader learns of it.
+ * Wraps a response so that `onLoss` is called if its body breaks off or is aborted, before the reader sees
+ * the error.
  * @template {Response} R
  * @param {R} response
  * @param {() => void} onLoss
@@ -602,7 +607,7 @@ function unlessAborted(promise, signal) {
 const startTimer = (fire, delay) => setTimeout(fire, Math.min(delay, 2 ** 31 - 1));
 
 /**
- * Waits for the time to pass, or for an event that comes sooner. Gives whether the event came.
+ * Waits for the time to pass, or for an event that comes sooner. Returns whether the event came.
  * @param {number} delay
  * @param {Signal} signal
  * @param {Promise<unknown>} [event]
@@ -619,7 +624,8 @@ function waitAtMost(delay, signal, event) {
 }
 
 /**
- * Runs an exchange under the caller's signal. If it outlasts the delay, aborts it and gives nothing.
+ * Runs an exchange under the caller's signal. If it takes longer than the delay, aborts it and returns
+ * `undefined`.
  * @template T
  * @param {number} delay
  * @param {Signal} signal
@@ -639,10 +645,10 @@ async function withDeadline(delay, signal, exchange) {
 
 // What a call's headers say about its caller.
 
-/** Credentials can be in any header, so all go to the context route but these. */
+/** Headers that describe one request. All others go to the context route, since credentials can be in any header. */
 const ABOUT_ONE_REQUEST = /^(content-|if-|x-ash-)|^(accept|accept-encoding|expect|idempotency-key|range)$/;
 
-/** These are new on each try of a call, and name neither the caller nor what is asked for. */
+/** Tracing headers, whose values can differ between two attempts of one call. */
 const FOR_TRACING =
   /^(x-b3-|x-datadog-)|^(traceparent|tracestate|baggage|b3|sentry-trace|newrelic|(uber-trace|request|x-request|x-correlation|x-amzn-trace)-id|x-cloud-trace-context)$/;
 
@@ -652,11 +658,11 @@ const aboutCaller = (headers) => [...headers].filter(([name]) => !ABOUT_ONE_REQU
 /** @param {Iterable<[string, string]>} headers */
 const withoutTracing = (headers) => [...headers].filter(([name]) => !FOR_TRACING.test(name));
 
-// The books that a client holds, and which call asks for the next one.
+// The client's cache of books. It also makes concurrent calls wait for one request for a book.
 //
-// A book is its caller's, but any header may be the one that names the caller, and any may be new
-// on each call. So each book is filed under all the headers that it was asked for with. A call with
-// other headers borrows the closest book, and asks for its own only if the server refuses that.
+// A book belongs to one user. But any header could be a credential, or just a value that changes on every
+// call. So each book is cached under all the headers of the call that fetched it. A call with other headers
+// borrows from the most similar book, and fetches its own only if the server refuses that page.
 
 /**
  * @typedef {object} Caller One set of headers, and its book.
@@ -673,10 +679,13 @@ const withoutTracing = (headers) => [...headers].filter(([name]) => !FOR_TRACING
  * @typedef {(withBook: boolean) => Promise<Grant & { book?: Book }>} FetchGrant
  */
 
-/** How long a server that gave no book is not asked for one. */
+/** After a server answers without a book, the client does not ask it for one for this long. */
 const PAUSE = 60_000;
 
-/** How long a call waits for another's book. One stalled connection must not hold up all calls. */
+/**
+ * How long a call waits for a book that another call is fetching. It then asks for one itself, so that one
+ * stalled connection cannot hold up all calls.
+ */
 const PATIENCE = 5000;
 
 /**
@@ -716,8 +725,8 @@ class BookCache {
   #gaveNoBookAt = new LimitedMap();
 
   /**
-   * A page if one is wanted and a book has one, or will have when another call's answer arrives.
-   * Otherwise a context.
+   * Takes a page if the call may use one, and waits if another call is fetching a suitable book. Otherwise it
+   * fetches a context.
    * @param {ContextRequest} wanted
    * @param {PageUse} pageUse
    * @param {FetchGrant} fetchGrant
@@ -739,7 +748,7 @@ class BookCache {
       const isPaused = gaveNoBookAt && atMostSince(gaveNoBookAt) < PAUSE;
       if (isPaused || (asking && pageUse === "none")) return fetchGrant(false);
 
-      // If that request fails, the first call to wake asks in its turn, and the others wait again.
+      // If the fetching call fails, the first waiter to wake fetches the book, and the others wait again.
       const patience = mayWaitFor(lender) ? PATIENCE - atMostSince(start) : 0;
       if (asking && patience > 0 && (await waitAtMost(patience, request.signal, asking))) continue;
       return this.#askForBook(url, fetchGrant, this.#callers.get(self.key) ?? self);
@@ -794,7 +803,7 @@ async function takePage(book, lender, self, binding) {
   const refused = (/** @type {string} */ code) => {
     // A borrowed page was refused because the user differs. The book still works for its owner.
     if (code === "ASH_BINDING_MISMATCH" && lender.key !== self.key) return;
-    // Pages that were on their way together leave a newer book alone.
+    // Evict only the page's own book. Another refusal may already have replaced it with a newer one.
     if (lender.book === book && endsBook(code)) lender.book = undefined;
   };
   const context = { ...(await book.takePage()), keepsAnswer: book.keepsAnswer(binding) };
@@ -1265,8 +1274,9 @@ function canonicalizeJson(text, scope = []) {
 
 // The ambiguous spellings that each mode refuses.
 //
-// An ambiguous request shares its proof with another. If it were sent, the server would refuse it,
-// but would accept that other request from whoever altered it on the way. So it is never signed.
+// An ambiguous request has the same proof as a different one. The server would refuse it, but an attacker who
+// intercepted it could send that other request instead, and the server would accept that. So it is never
+// signed.
 
 /** @typedef {"minimal" | "balanced" | "strict"} Mode */
 
@@ -1356,7 +1366,7 @@ function checkNonceHeader(mode) {
   );
 }
 
-// A book: a run of one-time contexts, its pages, that the module derives without asking.
+// A book is a batch of one-time contexts, called pages, that the client derives from one key.
 
 /**
  * @typedef {object} IssuedBook
@@ -1372,7 +1382,7 @@ function checkNonceHeader(mode) {
  * @property {string[]} [vary]
  */
 
-/** The slowest upload that a page leaves time for: 64 kbit/s. */
+/** The slowest upload speed that the client allows for before a book expires: 64 kbit/s. */
 const BYTES_PER_MILLISECOND = 8;
 
 /** @param {string} path */
@@ -1414,7 +1424,7 @@ class Book {
   #nextPage = 0;
 
   /**
-   * The book in the context route's answer, if there is one that can be used.
+   * Parses the book in the context route's response. Returns `undefined` if it has no usable book.
    * @param {ConstructorParameters<typeof Book>} parts
    */
   static read(...parts) {
@@ -1451,8 +1461,11 @@ class Book {
   }
 
   /**
-   * The last tenth of its life is left for the requests that are still on their way, and a long
-   * body needs more. In the first tenth, a new context would hardly last longer.
+   * Whether the book has a page left, and will not expire before a body of this size arrives.
+   *
+   * Stop using a book for the last tenth of its lifetime, so that requests in flight arrive before it
+   * expires. Stop earlier for a large body. During the first tenth, allow a body of any size, since a new
+   * context would hardly last longer.
    */
   isUsable(bodyBytes = 0) {
     const { pages, issuedAt, expiresAt } = this.#issued;
@@ -1479,13 +1492,13 @@ class Book {
     return this.#answers.some((matches) => matches(binding));
   }
 
-  /** The server's time in Unix seconds. It is never ahead, whatever is done to our wall clock. */
+  /** The server's time in Unix seconds. It is never ahead of the server's clock, even if our wall clock is changed. */
   timestamp() {
     return Math.floor((this.issuedAt + atLeastSince(this.receivedAt)) / 1000);
   }
 
   /**
-   * The page leaves the book before this first waits, so no two calls get the same one.
+   * Takes the next page. Its number is claimed before the first `await`, so no two calls get the same one.
    * @returns {Promise<AshContext>}
    */
   async takePage() {
@@ -1602,10 +1615,12 @@ function initFor({ request, url, fields }, withBook) {
  * @typedef {object} Refusal
  * @property {string} code
  * @property {string} message
- * @property {boolean} isSurelyOurs False where CORS hides the headers that tell it from one that a handler passed on.
+ * @property {boolean} isSurelyOurs False if CORS hides the ASH headers. The refusal could then be one that a
+ *   handler forwarded from another service.
  * @property {Record<string, unknown>} [seen] What the server saw of the request.
  * @property {unknown} [unused] The page that the server says never ran a handler.
- * @property {[least: number, most: number]} [storeAge] The least and the most time since the server's store began.
+ * @property {[least: number, most: number]} [storeAge] A lower and an upper bound on how long ago the
+ *   server's store started.
  * @property {string} [answer] The sealed answer to the copy that spent the context.
  * @property {boolean} isPending Whether that answer may yet come.
  */
@@ -1638,15 +1653,15 @@ const areBounds = (value) =>
   Array.isArray(value) && value.length === 2 && value.every(Number.isFinite) && value[0] <= value[1];
 
 /**
- * The refusal that a response is, if it is one. Its header or body decides and not its status,
- * which a server may have mapped to a standard one. The response is left whole.
+ * Parses the response as a refusal if it is one, and leaves its body readable. It goes by the header or the
+ * body, not by the status, which a server may have mapped to a standard one.
  * @param {Response} response
  * @param {string} method
  * @returns {Promise<Refusal | undefined>}
  */
 async function recognize(response, method) {
   const { status, headers } = response;
-  // A handler may pass on the refusal that it got from another service. That one is not ours.
+  // A handler may pass on the refusal that it got from another service. That is not a refusal of our request.
   if (status < 400 || headers.has("x-ash-verified")) return undefined;
 
   const isJson = kindOf(headers.get("content-type")) === "json";
@@ -1678,7 +1693,7 @@ function unexplained(code, method) {
 }
 
 /**
- * Says which parts of the request the server saw otherwise than they were signed.
+ * Adds to the message which parts of the request changed between signing and the server.
  * @param {Refusal} refusal
  * @param {CallRequest} request With its ASH headers.
  */
@@ -1700,7 +1715,7 @@ async function nameChangedParts(refusal, { method, url, headers }) {
 const isSpentOrLost = (code) => code.startsWith("ASH_CTX_");
 
 /**
- * Whether the server will never have more to say about the context.
+ * Whether the refusal is final: the context is spent, expired or unknown, and no answer is pending.
  * @param {Refusal} refusal
  */
 const isLastWord = ({ code, isPending }) => isSpentOrLost(code) && !isPending;
@@ -1710,16 +1725,17 @@ const isLastWord = ({ code, isPending }) => isSpentOrLost(code) && !isPending;
 /**
  * @typedef {object} Grant The context or page that a call signs with, and what is known of its past.
  * @property {AnyContext} context
- * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] The way back to its book.
+ * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] For a page: its book's
+ *   clock, and a callback for a refusal.
  * @property {Moment} [receivedAt] When the context or its book arrived. Absent if the caller passed it in.
- * @property {EarlierCall} [earlier] Present if the context is taken over.
+ * @property {EarlierCall} [earlier] Present if the context was taken over from an earlier call.
  */
 
 /**
- * @typedef {object} EarlierCall How the call ended that left its context to be taken over.
- * @property {Moment} [turnedAwayAt] When its first copy was sent, if an outer layer turned each copy away, as
- *   with 401. Absent if the call is in doubt.
- * @property {Moment} [endedAt] The start of the minute for which it is remembered.
+ * @typedef {object} EarlierCall How the earlier call ended, whose context this call has taken over.
+ * @property {Moment} [turnedAwayAt] If an outer layer rejected every copy, for example with 401, when the
+ *   first was sent. Absent if the call is in doubt.
+ * @property {Moment} [endedAt] When the call ended. It is remembered for a minute from then.
  */
 
 /**
@@ -1734,13 +1750,13 @@ const isLastWord = ({ code, isPending }) => isSpentOrLost(code) && !isPending;
 function obtain(cache, send, { books = true, upstreamServer, v1, after, scope }, asking, pageUse) {
   // Only our own servers have books, and a `GET` has no body in which to ask for one.
   const hasBooks = books && !upstreamServer && !v1 && asking.fields;
-  // A page signs a whole body and follows nothing.
+  // A page cannot have a scope or continue a chain.
   if (!hasBooks || after || scope) return fetchGrant(send, asking, false);
   return cache.obtain(asking, pageUse, (withBook) => fetchGrant(send, asking, withBook));
 }
 
 /**
- * Rejects with an `AshError` that holds the response, if that has no context.
+ * Fetches a context. If the response has none, it rejects with an `AshError` that holds the response.
  * @param {Send} send
  * @param {ContextRequest} asking
  * @param {boolean} withBook
@@ -1751,7 +1767,7 @@ async function fetchGrant(send, asking, withBook) {
   const askedAt = now();
   const response = await send(url, initFor(asking, withBook));
   const { ok, status } = response;
-  // A context route that checks its input against a schema answers so to a key that it does not know.
+  // A context route that validates its input may reject the unknown `book` field, so ask again without it.
   if (withBook && (status === 400 || status === 422)) return fetchGrant(send, asking, false);
 
   const { book: issuedBook, ...context } = parseMembers(ok ? await peek(response) : "");
@@ -1768,21 +1784,22 @@ async function fetchGrant(send, asking, withBook) {
   const book = withBook ? Book.read(issuedBook, askedAt, receivedAt, request.headers) : undefined;
   const serverTime = book?.issuedAt ?? dateOf(response);
   if (serverTime) setClock(url, serverTime);
-  // Signing checks its members.
+  // The cast is safe, because signing validates the context's members.
   return { context: /** @type {AnyContext} */ (/** @type {unknown} */ (context)), receivedAt, book };
 }
 
-// Whether a call may have run its handler, told from whatever the call ended with.
+// Reads from a call's response or error whether its handler may have run.
 //
-// The call writes its verdict on its response or error, and whatever has none may have run.
+// Each call attaches that verdict to its response or error. A value without one counts as "may have run".
 
 /**
- * Libraries copy a response into their own type, and its headers are all that survives that. So
- * the mark is a header. Its value is this module's alone, so that no server's header is taken for it.
+ * The header that marks a response whose call did not run. It is a header because only headers survive when a
+ * library copies a response into its own type. Its value is random, so that a server's header cannot be
+ * mistaken for it.
  */
 const [NOT_RUN, OUR_MARK] = ["x-ash-not-run", String(Math.random())];
 
-/** Libraries wrap each other's errors, but not deeper than this. */
+/** How many levels of wrapped errors to search. */
 const MAX_WRAPPERS = 8;
 
 /** @type {WeakMap<object, boolean>} */
@@ -1798,7 +1815,7 @@ const isObject = (value) => typeof value === "object" && value !== null;
  */
 function markError(error, verdict) {
   if (!isObject(error)) return error;
-  // Calls that share a signal end with the same error. If one of them may have run, that holds.
+  // Calls that share a signal end with the same error. If any of them may have run, the error must say so.
   const [mayHaveRun, { contextId }] = [verdict.mayHaveRun || verdictOfError.get(error) === true, verdict];
   if (error instanceof AshError) error.mayHaveRun = mayHaveRun;
   verdictOfError.set(error, mayHaveRun);
@@ -1815,8 +1832,8 @@ function markReason() {
 }
 
 /**
- * A request is about to be sent under this signal. Its abort may end the reading of the response,
- * long after the call. A signal holds the listener once, however many calls add it.
+ * Marks the signal's future abort reason as "may have run". Call it before sending, because an abort can also
+ * fail the reading of the body, long after the call. Adding the same listener twice has no effect.
  * @param {AbortSignal | null | undefined} signal
  */
 const markAbortOf = (signal) => signal?.addEventListener("abort", markReason);
@@ -1837,7 +1854,7 @@ function markResponse(response, verdict) {
 /**
  * @param {unknown} ending
  * @param {number} depth
- * @returns {boolean[]} What is known of it, or else of all that it wraps.
+ * @returns {boolean[]} The verdict on this value or, if it has none, on the values that it wraps.
  */
 function verdictsOn(ending, depth) {
   if (!isObject(ending)) return [];
@@ -1988,14 +2005,15 @@ async function sendAndFollow(send, request, options, tries, redirects = 0) {
   const location = response.headers.get("location");
   if (location === null) return response;
 
-  // A write that is sent on to a `GET` has been made. A library that answers a later failure by
-  // calling again would make it twice, so the caller gets the redirect in that failure's place.
+  // If a write is redirected to a `GET`, the write has run. Should that `GET` fail, return the redirect
+  // instead. A library might retry the whole call after the failure, and so run the write twice.
   const hasRun = !isRead(request) && becomesGet(request, response.status);
   try {
     if (redirects === MAX_REDIRECTS) throw new TypeError("too many redirects");
     const next = redirected(request, response.status, new URL(location, response.url || request.url));
     const { context, after, scope, ...general } = options;
-    // A context is passed in so that all tries of a write share it, and it fits no other address.
+    // Do not follow with a write if the caller passed a context in. That context fits no other address, and a
+    // new one could let a retry run twice.
     if (context && !isRead(next)) return response;
 
     const last = await sendAndFollow(send, next, isRead(next) ? general : options, tries, redirects + 1);
@@ -2015,13 +2033,13 @@ async function sendAndFollow(send, request, options, tries, redirects = 0) {
  */
 const invitesRepeat = ({ status }) => [401, 403, 408, 409, 413, 425, 429].includes(status) || status >= 500;
 
-// The few ways in which a query or form is sent otherwise than the caller wrote it.
+// Rewrites a query or form so that the server does not refuse it as ambiguous.
 
 /** @typedef {(text: string) => string} Spelling */
 
 /**
- * Handlers read `+` as a space and a proof reads it as a plus; both read `%20` as a space. A `#`
- * or a leading `?` is data to a handler, and would be cut from the proof.
+ * Handlers read `+` as a space, but the proof reads it as a plus. Both read `%20` as a space. A `#` or a
+ * leading `?` is data to a handler, and would be cut from the proof.
  * @type {Spelling}
  */
 const escapeAmbiguous = (text) => text.replaceAll("+", "%20").replaceAll("#", "%23").replace(/^\?/, "%3F");
@@ -2033,7 +2051,8 @@ const escapeAmbiguous = (text) => text.replaceAll("+", "%20").replaceAll("#", "%
 const escapeSemicolons = (text) => text.replaceAll(";", "%3B");
 
 /**
- * Rewriting text that is still ambiguous would settle its meaning; signing refuses it instead.
+ * Sorts equal keys, unless the text is still ambiguous. Rewriting that could pick one of its meanings, so it
+ * is left for signing to refuse.
  * @type {Spelling}
  */
 const sortEqualKeys = (text) =>
@@ -2051,8 +2070,8 @@ function respellQuery(request, spell) {
 }
 
 /**
- * Libraries label any body a form, even a file. So the label alone does not show that a handler
- * will read the body as pairs, to which the other spelling means the same.
+ * Rewrites a body only if it is a well-formed form. Some libraries label any body as a form, even a file, and
+ * a handler that reads the raw bytes must get them unchanged.
  * @param {CallRequest} request
  * @param {Spelling} spell
  * @returns {CallRequest}
@@ -2071,7 +2090,8 @@ function respellForm(request, spell) {
  */
 function escapeRequest(request, { context, v1 }) {
   const respelt = respellQuery(respellForm(request, escapeAmbiguous), escapeSemicolons);
-  // Escaping a plus changes the binding, which a given context may have fixed already.
+  // Escaping the query changes the binding, so skip it if the caller's context was issued for the query as it
+  // is.
   const keepsQuery = context && (v1 || context.binding === bindingOf(request.method, request.url));
   return keepsQuery ? respelt : respellQuery(respelt, escapeAmbiguous);
 }
@@ -2082,17 +2102,17 @@ function escapeRequest(request, { context, v1 }) {
  */
 const sortForStrict = (request) => respellForm(respellQuery(request, sortEqualKeys), sortEqualKeys);
 
-// The pauses between the copies of a request, and the end of their time.
+// Exponential backoff between retries, and the deadline after which they stop.
 
 const FIRST_CEILING = 200;
 const LAST_CEILING = 2000;
 
 class Backoff {
-  /** The time for resending, which counts from the first failure. */
+  /** How long to keep retrying, counted from the first failure. */
   #settleWithin;
   /** @type {Moment | undefined} */
   #failedAt;
-  /** The next pause lies between half of this and this. */
+  /** The upper bound of the next pause. With jitter, the pause is at least half of it. */
   #ceiling = FIRST_CEILING;
 
   constructor(settleWithin = 15_000) {
@@ -2100,7 +2120,8 @@ class Backoff {
   }
 
   /**
-   * Runs one exchange under the caller's signal. After the first failure, it gives nothing when the time is over.
+   * Runs one HTTP exchange under the caller's signal. Once the call is retrying, it returns `undefined` if
+   * the deadline passes.
    * @template T
    * @param {Signal} signal
    * @param {(signal: Signal) => Promise<T>} exchange
@@ -2114,12 +2135,12 @@ class Backoff {
   }
 
   /**
-   * The pause after a failure, or nothing if the time would be over by its end.
+   * How long to wait before the next retry, or `undefined` if that would pass the deadline.
    * @param {Response} [failure]
    */
   nextPause(failure) {
     this.#failedAt ??= now();
-    // Clients that failed together must not come back together.
+    // Add jitter, so that clients that failed together do not retry together.
     const jittered = (this.#ceiling / 2) * (1 + Math.random());
     this.#ceiling = Math.min(LAST_CEILING, this.#ceiling * 2);
     const pause = jittered + (failure ? retryAfterOf(failure) * 1000 : 0);
@@ -2131,11 +2152,14 @@ class Backoff {
   }
 }
 
-// What a call does after each copy of its request.
+// Decides what a call does after each response or failure: resend, sign again, or end.
 //
 // conformance/vectors/decisions.json holds the cases, which the Rust client runs too.
 
-/** More would pile handlers onto one locked key, and use up the rate limit. */
+/**
+ * How often an idempotent call may get a new context. More would queue up handlers that wait for the same
+ * idempotency key, and would use up the rate limit.
+ */
 const MAX_IDEMPOTENT_REPLACEMENTS = 4;
 
 /**
@@ -2147,7 +2171,7 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  * @property {boolean} keepsAnswer The server has announced that it keeps the answer.
  * @property {number} replacements How many contexts the call had before this one.
  * @property {boolean} hasCorrectedClock
- * @property {boolean} isInDoubt An earlier copy with this context has lost its answer.
+ * @property {boolean} isInDoubt An earlier copy with this context may have run, and its response is unknown.
  * @property {boolean} isOnlyCopy No other copy with this context may have run.
  * @property {boolean} mayHaveRetried The transport may have sent this copy more than once.
  * @property {boolean} needsKeptAnswer Only the kept answer can tell what the call needs to know of this response.
@@ -2155,7 +2179,8 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  */
 
 /**
- * - `correct clock`: sign the same context at a corrected time. It still runs one handler at most.
+ * - `correct clock`: sign the same context again with a corrected timestamp. The handler still runs at most
+ *   once.
  * - `replace`: sign with another context.
  * - `resend`: send the same copy again, if there is time.
  * @typedef {"correct clock" | { replace: PageUse } | "resend" | "end"} Step
@@ -2178,16 +2203,17 @@ function nextStep(outcome, situation, isCleared) {
     }
     if (isCleared) return "end";
   }
-  // Any other route may be one that ASH does not protect, where each copy would run.
+  // Resend only if the server keeps the answer or the call is idempotent. Otherwise the route may not be
+  // protected by ASH at all, and every copy would run.
   const mayResend = situation.keepsAnswer || situation.isIdempotent;
   const retries429 = situation.isInDoubt || situation.isIdempotent;
   return mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end";
 }
 
 /**
- * Whether the same request may fare better later.
+ * Whether the failure is transient, so that a retry may succeed.
  * @param {Outcome} outcome
- * @param {boolean} retries429 About a gateway's 429.
+ * @param {boolean} retries429 Whether a 429 from a gateway counts.
  */
 function mayPass({ kind, response, refusal }, retries429) {
   if (kind === "unmarked") {
@@ -2200,7 +2226,8 @@ function mayPass({ kind, response, refusal }, retries429) {
 /** @param {Situation} situation */
 function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
   if (isIdempotent) return replacements < MAX_IDEMPOTENT_REPLACEMENTS;
-  // A call's third context is never a page, so this comes to an end.
+  // A page can always be replaced, but an ordinary context only if it is the call's first. This terminates,
+  // because a call's third context is never a page.
   return !isGiven && (replacements === 0 || Boolean(grant.page));
 }
 
@@ -2210,11 +2237,12 @@ function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
  * @param {boolean} isCleared
  */
 function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCopy }, isCleared) {
-  // An outer layer turned the earlier try away, as with 401, and the server finds its context
-  // unspent but unfit. The caller has signed in again since, so it needs a new context.
+  // The context was taken over from a try that an outer layer rejected, for example with 401. If it has since
+  // expired, or the user has changed after a new sign-in, the call needs a new one.
   const isLeftOver = grant.earlier && !isInDoubt && !grant.page;
   const isSafe = isCleared || (isRead && isOnlyCopy);
-  // The refusal of a `HEAD` has no JSON to say `unused`, so any refusal of a page counts.
+  // Sign a read again after any refusal of its page. This cannot depend on `unused`, because the refusal of a
+  // `HEAD` has no body.
   if (isRead && grant.page) return true;
   if (code === "ASH_CTX_NOT_FOUND") return isSafe || isIdempotent;
   if (code === "ASH_CTX_EXPIRED") return isSafe || isIdempotent || isLeftOver;
@@ -2223,8 +2251,8 @@ function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCop
 }
 
 /**
- * If a second page fails too, the route may be one that takes no pages. So the third try of a call
- * has a context.
+ * Whether the next context may be a page. If two pages have failed, the route may not accept pages, so the
+ * third attempt fetches an ordinary context.
  * @param {string} code
  * @param {Situation} situation
  * @returns {PageUse}
@@ -2238,18 +2266,19 @@ function pageUseAfter(code, { isIdempotent, replacements }) {
 // What came of one copy of a request.
 
 /**
- * - `handled`: the handler's response, or its kept answer. The server marks only a handler's failures,
- *   so any success counts.
+ * - `handled`: the handler's response, or its kept answer. The server adds `x-ash-verified` only to error
+ *   responses, so any 2xx counts.
  * - `kept refusal`: the refusal that the server kept as the answer to the copy that spent the context.
- * - `unmarked`: a redirect, or a failure from a gateway, an outer layer or a server that marks nothing.
- * - `timed out`: the time for resending ran out.
+ * - `unmarked`: a redirect, or an error without `x-ash-verified`. That comes from a gateway, an outer layer,
+ *   or a server that never sends the header.
+ * - `timed out`: the retry deadline has passed.
  * @typedef {{ kind: "handled" | "unmarked", response: Response, refusal?: undefined }
  *   | { kind: "refused" | "kept refusal", response: Response, refusal: Refusal }
  *   | { kind: "not connected" | "broken" | "timed out", error: unknown, response?: undefined, refusal?: undefined }
  * } Outcome
  */
 
-/** A browser does not tell a failure to connect from a connection that broke. Node and Bun do. */
+/** The error codes for a failure to connect. Node and Bun set them, but browsers do not. */
 const NOT_CONNECTED = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN", "UND_ERR_CONNECT_TIMEOUT"];
 
 /**
@@ -2280,25 +2309,29 @@ const timedOut = () => ({ kind: "timed out", error: unsettled() });
 const isRedirect = ({ kind, response }) => kind === "unmarked" && response.status < 400;
 
 /**
- * Whether an outer layer has refused the request for good, as with 401, 403 or 404.
+ * Whether an outer layer rejected the request with a 4xx that is not transient, such as 401, 403 or 404.
  * @param {Outcome} outcome
  */
 const isTurnedAway = ({ kind, response }) =>
   kind === "unmarked" && response.status >= 400 && response.status < 500 && ![408, 429].includes(response.status);
 
-// Which failure the caller is shown once a copy has lost its answer.
+// Chooses which failure the caller sees when a call is in doubt: a copy may have run, and its response is
+// unknown.
 //
-// A later copy's failure must not hide the doubt. A library that saw its 401, say, would refresh
-// a token and call again.
+// A later copy's failure must not hide that. For example, a library that saw a later 401 would refresh its
+// token and call again, which could run the handler twice.
 
 /**
- * Whether the outcome, unless it clears its context, leaves the caller without an answer.
+ * Whether this outcome puts the call in doubt, unless the ledger shows that it did not run.
  * @param {Outcome} outcome
  */
 const raisesDoubt = (outcome) => !(outcome.kind === "handled" || isRedirect(outcome) || isTurnedAway(outcome));
 
 class Doubt {
-  /** @type {Outcome | undefined} What the call ends with if the doubt lasts. A doubt that was taken over starts without one. */
+  /**
+   * @type {Outcome | undefined} The failure to report if the call stays in doubt. There is none at first if
+   *   the doubt came from an earlier call.
+   */
   #failure;
 
   /** @param {boolean} isRaised */
@@ -2307,17 +2340,18 @@ class Doubt {
   }
 
   /**
-   * Takes in the outcome of a copy that is not cleared, and after which the call goes on.
+   * Records the outcome of a copy that may have run, before the call sends another.
    * @param {Outcome} outcome
    */
   note(outcome) {
-    // Without a doubt, a call goes on only to learn a redirect's address. It can end with that redirect.
+    // The first outcome is always saved. If it raises no doubt, it is a redirect, which the call resends only
+    // to learn its address, and which it can still return.
     if (!this.isRaised || (raisesDoubt(outcome) && this.#yieldsTo(outcome))) this.#failure = outcome;
     this.isRaised = true;
   }
 
   /**
-   * What the call ends with, given the outcome of its last copy, which is not cleared.
+   * Chooses between the last copy's outcome and the saved failure, for a call that may have run.
    * @param {Outcome} last
    * @param {Situation} situation
    * @returns {Outcome}
@@ -2330,17 +2364,17 @@ class Doubt {
   #showsLast = (last, { isRead, isIdempotent, keepsAnswer }) => {
     if (!this.isRaised || last.kind === "handled") return true;
     if (last.kind === "timed out") return !this.#failure;
-    // Nothing is withheld from a call that may be repeated.
+    // A read or an idempotent call is safe to retry, so it can see the last failure.
     if (isRead || isIdempotent) return true;
     if (last.kind === "unmarked" && [401, 403].includes(last.response.status)) return false;
-    // A server that keeps no answers may not mark its handler's response either.
+    // A server that keeps no answers may also omit `x-ash-verified`, so this may be the handler's response.
     if (last.kind === "unmarked" && !keepsAnswer) return true;
     return raisesDoubt(last) && this.#yieldsTo(last);
   };
 
   /**
-   * The first failure stays, unless a later refusal says more. A 452 tells that the context is
-   * spent, and any refusal tells more than that of a timestamp which has been corrected.
+   * Whether a later failure replaces the saved one. Normally it does not. A 452 does, since it shows that the
+   * context is spent. Any refusal also replaces that of a timestamp, which has since been corrected.
    * @param {Outcome} later
    */
   #yieldsTo({ refusal }) {
@@ -2451,10 +2485,10 @@ async function createAshHeaders(options) {
   return (await sign(options)).headers;
 }
 
-// A request that has been signed, and the opening of its kept answer.
+// Signs a request, sends one copy of it, and decrypts its kept answer.
 
 /**
- * @typedef {object} SignedRequest Every copy of it is the same, byte for byte.
+ * @typedef {object} SignedRequest A signed request. Every copy that is sent is identical, byte for byte.
  * @property {CallRequest} request
  * @property {number} timestamp
  * @property {import("../../ash.js").Receipt} receipt
@@ -2487,7 +2521,7 @@ async function signRequest(unsigned, context, timestamp, options) {
 }
 
 /**
- * Sends one copy. If its refusal holds the answer to another copy, that is the response.
+ * Sends one copy. If the refusal holds the kept answer to an earlier copy, this returns that answer.
  * @param {Send} send
  * @param {SignedRequest} signed
  * @param {Signal} signal
@@ -2506,7 +2540,7 @@ async function sendCopy(send, signed, signal, isIdempotent) {
       await nameChangedParts(refusal, request);
       return (await replay(response, refusal, seal, signed)) ?? outcome;
     }
-    // A short answer that breaks off must fail within the call, which can fetch it again.
+    // Buffer a short body here. If it breaks off, the call is then still running and can retry.
     const awaitsBody = (signed.keepsAnswer || isIdempotent) && (response.status < 400 || outcome.kind === "handled");
     const patience = awaitsBody ? patienceFor(response) : 0;
     await peek(response, patience);
@@ -2520,8 +2554,8 @@ async function sendCopy(send, signed, signal, isIdempotent) {
 }
 
 /**
- * The outcome of the copy that spent the context, if the refusal holds it. An answer without its
- * body is no response, so its head is noted on the refusal instead.
+ * The outcome of the copy that spent the context, if the refusal holds it. If the server did not keep the
+ * body, there is no response to return, so the status and headers are added to the refusal instead.
  * @param {Response} carrier
  * @param {Refusal} refusal
  * @param {Seal} seal
@@ -2542,7 +2576,8 @@ async function replay(carrier, refusal, seal, signed) {
 }
 
 /**
- * Rejects or gives nothing, unless the answer was sealed for this very request and is well-formed.
+ * Decrypts a kept answer. It rejects or returns `undefined` if the answer is malformed or is for another
+ * request.
  * @param {string} sealed
  * @param {Seal} seal
  */
@@ -2557,11 +2592,17 @@ async function openAnswer(sealed, { nonce, data }) {
   return { response, proof, bodyOmitted };
 }
 
-// One call: get a context, sign, and send copies until the call ends.
+// Runs one call: gets a context, signs the request, and sends it until the call ends.
 //
-// Each copy has an `outcome`. The `ledger` tells whether that proves that the context did not run,
-// the `decision` gives the next step, and the `doubt` chooses which failure the caller is shown.
-// The Rust client has the same files in src/call; change both together.
+// A "copy" is one transmission of the signed request. A "try" is one run of this module, and a call has
+// several if a layer above retries it or follows a redirect. An "outer layer" is whatever answers in front of
+// ASH on the server, such as a gateway or authentication middleware.
+//
+// After each copy, `outcome` classifies the result, and `ledger` checks whether it shows that the context did
+// not run. `decision` then chooses the next step. If the call fails, `doubt` chooses which failure the caller
+// sees.
+//
+// The Rust client has the same files in src/call. Change both together.
 
 /** @typedef {{ transport: Transport, books: BookCache, followsRedirects: boolean }} Client */
 
@@ -2570,7 +2611,7 @@ class Call {
   #request;
   #options;
   #tries;
-  /** @type {UnsettledCall | undefined} What a later call takes over if this one ends now. */
+  /** @type {UnsettledCall | undefined} The context that a retry would take over if this call ended now. */
   #unsettled;
   #replacements = 0;
   #hasCorrectedClock = false;
@@ -2614,13 +2655,14 @@ class Call {
       const ending = await this.#sendCopies(grant, backoff);
       if (typeof ending !== "string") return ending;
       this.#replacements++;
-      // Any call but an idempotent one starts afresh, and with new time.
+      // Reset the retry deadline for the new context. An idempotent call keeps one deadline for all of its
+      // contexts, and also keeps its record of a context that may have run.
       if (!idempotent) [this.#unsettled, backoff] = [undefined, new Backoff(settleWithin)];
       grant = await this.#obtain(ending, backoff);
     }
   }
 
-  /** The context of an equal write that may have run. */
+  /** Takes over the context of an earlier, identical write that may have run, if there is one. */
   #takeOver() {
     const earlier = this.#tries.takeOver(this.#request);
     if (!earlier) return undefined;
@@ -2630,7 +2672,8 @@ class Call {
   }
 
   /**
-   * Takes a page or fetches a context. An idempotent call tries the context route again.
+   * Takes a page or fetches a context. An idempotent call retries the context route after a transient
+   * failure.
    * @param {PageUse} pageUse
    * @param {Backoff} backoff
    */
@@ -2649,7 +2692,7 @@ class Call {
         failure = error;
       }
       const response = failure?.response;
-      // An `AshError` without a response is a fault of the call itself, or the end of its time.
+      // An `AshError` without a response means an invalid call or a passed deadline, so do not retry it.
       const isPassing = response ? mayPass(outcomeOfResponse(response), true) : !(failure instanceof AshError);
       const pause = options.idempotent && isPassing && backoff.nextPause(response);
       if (!pause) throw failure;
@@ -2671,12 +2714,12 @@ class Call {
     const { turnedAwayAt } = grant.earlier ?? {};
     const doubt = new Doubt(Boolean(grant.earlier) && !turnedAwayAt);
     let hasAskedForKeptAnswer = false;
-    // If this context is cleared, one that it has replaced may still have run.
+    // Save the record of the previous context. It may have run even if this one turns out not to.
     const replaced = this.#replacements > 0 ? this.#unsettled : undefined;
     for (;;) {
       throwIfAborted(signal);
       markAbortOf(signal);
-      // This comes before the send, since the caller may abort at any moment.
+      // Record the copy before sending it, because the caller may abort at any moment.
       ledger.recordCopy(contextId);
       this.#leaveUnsettled(grant, {});
       const [sentAt, mayHaveRetried] = [turnedAwayAt ?? now(), this.#client.transport.mayRetry(request)];
@@ -2722,8 +2765,11 @@ class Call {
   }
 
   /**
-   * A redirect has no mark, and CORS may hide that of an error. The handler's comes back as a kept
-   * answer, and an outer layer's comes again. A kept redirect also shows the address that a browser hides.
+   * Whether to resend in order to get the kept answer.
+   *
+   * A redirect could be the handler's or an outer layer's. So could an error whose `x-ash-verified` CORS
+   * hides. After a resend, the handler's comes back as a kept answer, and the other is repeated. A kept
+   * redirect also shows the address that a browser hides.
    * @param {Outcome} outcome
    * @param {Doubt} doubt
    */
@@ -2743,7 +2789,8 @@ class Call {
   #end(last, doubt, situation) {
     const [{ grant }, { upstreamServer, v1 }, request] = [situation, this.#options, this.#request];
     const isInDoubt = doubt.isRaised || raisesDoubt(last);
-    // Otherwise each equal call would renew the minute, and none would ever run.
+    // After a final refusal, do not restart the minute for which the call is remembered. Otherwise every
+    // identical call would inherit the dead context, and none would ever run.
     const hasLastWord = last.refusal && isLastWord(last.refusal);
     const endedAt = hasLastWord ? grant.earlier?.endedAt : undefined;
     this.#leaveUnsettled(grant, { turnedAwayAt: isInDoubt ? undefined : situation.sentAt, endedAt });
@@ -2777,11 +2824,11 @@ class Call {
   };
 }
 
-// Whether a call may have run its handler. Only this file can decide that it did not.
+// Tracks whether a call may have run its handler. Only this file can decide that it did not.
 //
-// A context may have run from the moment that a copy signed with it is handed to the transport,
-// until a proof clears it. A refusal alone is no proof: browsers and proxies resend a request whose
-// answer was lost, so the refusal may answer a second copy after the first has run.
+// Once a copy is handed to the transport, its context counts as "may have run", until firm evidence "clears"
+// it. A refusal alone is not enough. Browsers and proxies resend a request whose response was lost, so the
+// refusal may be for a second copy after the first has run.
 
 /**
  * @typedef {object} Verdict What the caller is told about a call.
@@ -2806,7 +2853,7 @@ const ABOUT_CONTENT = [
 
 /** The copies that one call has sent or taken over, in all of its tries. */
 class Ledger {
-  /** @type {string[]} The context of each copy that no proof has cleared. */
+  /** @type {string[]} The context id of each copy that may have run. */
   #uncleared = [];
   /** @type {string | undefined} */
   #last;
@@ -2823,7 +2870,7 @@ class Ledger {
   }
 
   /**
-   * Clears the context if the outcome proves that it has not run. Gives whether it did so.
+   * Clears the context if the outcome shows that it did not run. Returns whether it was cleared.
    * @param {Outcome} outcome
    * @param {Situation} situation
    */
@@ -2840,7 +2887,8 @@ class Ledger {
 }
 
 /**
- * Every proof that no copy signed with the context has run a handler.
+ * Whether it is certain that no copy with this context ran a handler. These five cases are the only evidence
+ * that counts.
  * @param {Outcome} outcome
  * @param {Situation} situation
  */
@@ -2848,10 +2896,10 @@ function provesNotRun({ kind, refusal }, situation) {
   const { grant, isOnlyCopy } = situation;
   // 1. The connection was refused for every copy, and the transport tried only once.
   if (kind === "not connected") return isOnlyCopy && !situation.mayHaveRetried;
-  // 2. The one copy that spent the context was refused.
+  // 2. The kept answer is a refusal, so the one copy that spent the context did not run.
   if (kind === "kept refusal") return true;
   if (!refusal?.isSurelyOurs) return false;
-  // 3. The store that does not know the context began before the first copy was sent.
+  // 3. The store lost the context in a restart, before the first copy was sent.
   if (refusal.code === "ASH_CTX_NOT_FOUND") return !situation.isInDoubt && missedBothStores(refusal, situation);
   // 4. The server has spent the page without running a handler.
   if (grant.page) return refusal.code === "ASH_FORBIDDEN" || refusal.unused === grant.context.contextId;
@@ -2874,7 +2922,8 @@ function missedBothStores({ storeAge }, { grant, sentAt }) {
   );
 }
 
-// Calls that may have run, remembered so that a later call takes over their context.
+// Remembers "unsettled" writes, which may have run but did not deliver their response. A retry takes over
+// such a write's context, so that the handler runs at most once.
 
 /**
  * @typedef {{ request: CallRequest, grant: Grant & { earlier: EarlierCall } }} UnsettledCall A write that may have run, with its last context.
@@ -2890,7 +2939,7 @@ const REMEMBERED_FOR = 60_000;
 let begun = 0;
 
 /**
- * Equal for two tries of one call, and for no two calls that a server could tell apart.
+ * A key that is the same for a call and its retry, and differs for calls that a server could tell apart.
  * @param {CallRequest} request
  * @param {CallOptions} options
  */
@@ -2940,7 +2989,8 @@ class Tries {
     const [earlier] = calls.splice(at, 1);
     this.#number = earlier.number;
 
-    // A multipart form has a new boundary each time, and a kept answer opens only for the bytes that ran.
+    // Reuse the earlier body. A rebuilt multipart form has a new boundary, but a kept answer can be decrypted
+    // only with the hash of the original bytes.
     const [{ url, body }, headers] = [earlier.request, new Headers(request.headers)];
     const contentType = earlier.request.headers.get("content-type");
     if (contentType) headers.set("content-type", contentType);
@@ -2982,13 +3032,13 @@ class Tries {
     this.#forgetOutdated();
   }
 
-  /** Gives the calls that are left. */
+  /** Forgets the calls that have expired or were superseded, and returns the rest. */
   #forgetOutdated() {
     const client = this.#client;
     client.calls = client.calls.filter(({ request: { method, url }, grant, number }) => {
       // The kept answer of a `PUT` or `DELETE` would report a state that a later write has replaced.
       const isOutdated = ["PUT", "DELETE"].includes(method) && number < (client.lastWrites.get(url.href) ?? 0);
-      // Only time that has surely passed counts, since a call that is forgotten can run again.
+      // Use the lower bound on the elapsed time, because forgetting a call too early could let it run twice.
       return !isOutdated && atLeastSince(grant.earlier.endedAt ?? now()) < REMEMBERED_FOR;
     });
     return client.calls;
@@ -3042,7 +3092,7 @@ function readOptions(...layers) {
 }
 
 /**
- * Parts the options of `ashFetch` into those of ASH and those of `fetch`.
+ * Splits the options of `ashFetch` into those of ASH and those of `fetch`.
  * @param {RequestInit & { ash?: object }} mixed
  * @returns {[CallOptions, RequestInit]}
  */
@@ -3200,8 +3250,9 @@ function createFetch({ fetch: base, signs, ...defaults } = {}) {
     const send = (request, options, tries) => {
       if (request.url.origin === url.origin && isSigned(request.url))
         return new Call(client, request, options, tries).run();
-      // A redirect must not get a proof, or a request for a context, sent to a stranger. Nor may a
-      // stranger redirect back to have a request of its choice signed, so `fetch` follows from there on.
+      // Do not sign a request that was redirected to another origin or to an unsigned URL. Let `fetch` follow
+      // any further redirects, so that another origin cannot redirect back and get a request of its choice
+      // signed.
       const { body, ...unsigned } = initOf(request);
       // Node 20 cannot take a body of plain bytes through a redirect.
       return transport.send(request.url, { ...unsigned, body: body && new Blob([body]), redirect: "follow" });
@@ -3211,7 +3262,7 @@ function createFetch({ fetch: base, signs, ...defaults } = {}) {
       // The reason for an abort may be another call's error.
       const { reason } = init.signal ?? /** @type {Request} */ (input).signal ?? {};
       const response = error instanceof AshError && error !== reason && error.response;
-      // A context route may answer 200 with a login page, which would pass for the call's success.
+      // A context route may answer 200 with a login page, which would look like the call's success.
       if (response && response.status >= 300) return markResponse(response, error);
       throw error;
     });

@@ -1,4 +1,4 @@
-//! The pauses between the copies of a request, and the end of their time.
+//! Exponential backoff between retries, and the deadline after which they stop.
 
 use std::time::Duration;
 
@@ -13,12 +13,12 @@ const LAST_CEILING: Duration = Duration::from_secs(2);
 pub(super) struct Backoff<'a> {
     time: &'a TimeSource,
     started_at: Moment,
-    /// The caller's own time-out, which counts from the start.
+    /// The request's own timeout, counted from `started_at`.
     timeout: Duration,
-    /// The time for resending, which counts from the first failure.
+    /// How long to keep retrying, counted from the first failure.
     settle_within: Duration,
     failed_at: Option<Moment>,
-    /// The next pause lies between half of this and this.
+    /// The upper bound of the next pause. With jitter, the pause is at least half of it.
     ceiling: Duration,
 }
 
@@ -34,7 +34,7 @@ impl<'a> Backoff<'a> {
         }
     }
 
-    /// Runs one exchange. After the first failure, it gives `None` when the time is over.
+    /// Runs one HTTP exchange. Once the call is retrying, it returns `None` if the deadline passes.
     pub(super) async fn limit<T>(&self, exchange: impl Future<Output = T>) -> Option<T> {
         match self.time_left() {
             Some(left) => tokio::time::timeout(left, exchange).await.ok(),
@@ -46,7 +46,7 @@ impl<'a> Backoff<'a> {
         self.time_left().is_some_and(|left| left.is_zero())
     }
 
-    /// The pause after a failure, or `None` if the time would be over by its end.
+    /// How long to wait before the next retry, or `None` if that would pass the deadline.
     pub(super) fn next_pause(&mut self, failure: Option<&Response>) -> Option<Duration> {
         let now = self.time.now();
         self.failed_at.get_or_insert(now);

@@ -1,4 +1,4 @@
-//! What a call does after each copy of its request.
+//! Decides what a call does after each response or failure: resend, sign again, or end.
 //!
 //! `conformance/vectors/decisions.json` holds the cases, which the JavaScript module runs too.
 
@@ -9,7 +9,8 @@ use super::outcome::Outcome;
 use crate::books::{self, PageUse};
 use crate::clock::Moment;
 
-/// More would pile handlers onto one locked key, and use up the rate limit.
+/// How often an idempotent call may get a new context. More would queue up handlers that wait for
+/// the same idempotency key, and would use up the rate limit.
 const MAX_IDEMPOTENT_REPLACEMENTS: u32 = 4;
 
 /// What is known when the outcome of a copy arrives.
@@ -25,7 +26,7 @@ pub(super) struct Situation<'a> {
     /// How many contexts the call had before this one.
     pub(super) replacements: u32,
     pub(super) has_corrected_clock: bool,
-    /// An earlier copy with this context has lost its answer.
+    /// An earlier copy with this context may have run, and its response is unknown.
     pub(super) is_in_doubt: bool,
     /// No other copy with this context may have run.
     pub(super) is_only_copy: bool,
@@ -39,7 +40,7 @@ pub(super) struct Situation<'a> {
 }
 
 pub(super) enum Step {
-    /// Sign the same context at a corrected time. It still runs one handler at most.
+    /// Sign the same context again with a corrected timestamp. The handler still runs at most once.
     CorrectClock,
     /// Sign with another context.
     Replace(PageUse),
@@ -48,7 +49,7 @@ pub(super) enum Step {
     End,
 }
 
-/// `is_cleared` says that the outcome has proven that the context did not run.
+/// Chooses the next step. `is_cleared` is true if the outcome shows that the context did not run.
 pub(super) fn next_step(outcome: Outcome<'_>, situation: &Situation<'_>, is_cleared: bool) -> Step {
     if let Some(refusal) = outcome.refusal() {
         let code = refusal.code();
@@ -62,7 +63,8 @@ pub(super) fn next_step(outcome: Outcome<'_>, situation: &Situation<'_>, is_clea
             return Step::End;
         }
     }
-    // Any other route may be one that ASH does not protect, where each copy would run.
+    // Resend only if the server keeps the answer or the call is idempotent. Otherwise the route may
+    // not be protected by ASH at all, and every copy would run.
     let may_resend = situation.keeps_answer || situation.is_idempotent;
     let retries_429 = situation.is_in_doubt || situation.is_idempotent;
     if may_resend && (may_pass(outcome, retries_429) || situation.needs_kept_answer) {
@@ -72,7 +74,8 @@ pub(super) fn next_step(outcome: Outcome<'_>, situation: &Situation<'_>, is_clea
     }
 }
 
-/// Whether the same request may fare better later. `retries_429` is about a gateway's 429.
+/// Whether the failure is transient, so that a retry may succeed. `retries_429` says whether a 429
+/// from a gateway counts.
 pub(super) fn may_pass(outcome: Outcome<'_>, retries_429: bool) -> bool {
     match outcome {
         Outcome::NotConnected | Outcome::Broken => true,
@@ -89,18 +92,20 @@ fn may_replace(situation: &Situation<'_>) -> bool {
     if situation.is_idempotent {
         return situation.replacements < MAX_IDEMPOTENT_REPLACEMENTS;
     }
-    // A call's third context is never a page, so this comes to an end.
+    // A page can always be replaced, but an ordinary context only if it is the call's first. This
+    // terminates, because a call's third context is never a page.
     !situation.is_given && (situation.grant.page.is_some() || situation.replacements == 0)
 }
 
 fn should_replace(code: ErrorCode, situation: &Situation<'_>, is_cleared: bool) -> bool {
     let is_page = situation.grant.page.is_some();
-    // An outer layer turned the earlier try away, as with 401, and the server finds its context
-    // unspent but unfit. The caller has signed in again since, so it needs a new context.
+    // The context was taken over from a try that an outer layer rejected, for example with 401. If
+    // it has since expired, or the user has changed after a new sign-in, the call needs a new one.
     let is_left_over = situation.grant.earlier.is_some() && !situation.is_in_doubt && !is_page;
     let is_safe = is_cleared || (situation.is_read && situation.is_only_copy);
     match code {
-        // The refusal of a `HEAD` has no JSON to say `unused`, so any refusal of a page counts.
+        // Sign a read again after any refusal of its page. This cannot depend on `unused`, because
+        // the refusal of a `HEAD` has no body.
         _ if situation.is_read && is_page => true,
         ContextNotFound => is_safe || situation.is_idempotent,
         ContextExpired => is_safe || situation.is_idempotent || is_left_over,
@@ -110,8 +115,8 @@ fn should_replace(code: ErrorCode, situation: &Situation<'_>, is_cleared: bool) 
     }
 }
 
-/// If a second page fails too, the route may be one that takes no pages. So the third try of a call
-/// has a context.
+/// Whether the next context may be a page. If two pages have failed, the route may not accept
+/// pages, so the third attempt fetches an ordinary context.
 fn page_use_after(code: ErrorCode, situation: &Situation<'_>) -> PageUse {
     match code {
         ContextNotFound | ContextExpired | ContextAlreadyUsed if situation.is_idempotent => {

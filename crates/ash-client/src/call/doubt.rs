@@ -1,7 +1,8 @@
-//! Which failure the caller is shown once a copy has lost its answer.
+//! Chooses which failure the caller sees when a call is in doubt: a copy may have run, and its
+//! response is unknown.
 //!
-//! A later copy's failure must not hide the doubt. A library that saw its 401, say, would refresh
-//! a token and call again.
+//! A later copy's failure must not hide that. For example, a library that saw a later 401 would
+//! refresh its token and call again, which could run the handler twice.
 
 use ash_core::ErrorCode;
 use reqwest::{Response, StatusCode};
@@ -12,11 +13,12 @@ use crate::{Error, Refusal};
 
 pub(super) struct Doubt {
     pub(super) is_raised: bool,
-    /// What the call ends with if the doubt lasts. A doubt that was taken over starts without one.
+    /// The failure to report if the call stays in doubt. There is none at first if the doubt came
+    /// from an earlier call.
     failure: Option<Result<Response, Error>>,
 }
 
-/// Whether the outcome, unless it clears its context, leaves the caller without an answer.
+/// Whether this outcome puts the call in doubt, unless the ledger shows that it did not run.
 pub(super) fn raises_doubt(outcome: Outcome<'_>) -> bool {
     !(matches!(outcome, Outcome::Handled) || outcome.is_redirect() || outcome.is_turned_away())
 }
@@ -26,7 +28,7 @@ impl Doubt {
         Self { is_raised, failure: None }
     }
 
-    /// Takes in the result of a copy that is not cleared, and after which the call goes on.
+    /// Records the result of a copy that may have run, before the call sends another.
     pub(super) fn note(&mut self, result: Result<Response, Error>) {
         let outcome = Outcome::of(&result);
         if raises_doubt(outcome) && self.yields_to(outcome) {
@@ -34,7 +36,7 @@ impl Doubt {
         }
     }
 
-    /// What the call ends with, given the result of its last copy, which is not cleared.
+    /// Chooses between the last copy's result and the saved failure, for a call that may have run.
     pub(super) fn ending(
         self,
         last: Result<Response, Error>,
@@ -45,18 +47,20 @@ impl Doubt {
             _ if !self.is_raised => true,
             Outcome::Handled => true,
             Outcome::TimedOut => self.failure.is_none(),
-            // Nothing is withheld from a call that may be repeated.
+            // A read or an idempotent call is safe to retry, so it can see the last failure.
             _ if situation.is_read || situation.is_idempotent => true,
             Outcome::Unmarked(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => false,
-            // A server that keeps no answers may not mark its handler's response either.
+            // A server that keeps no answers may also omit `x-ash-verified`, so this may be the
+            // handler's response.
             Outcome::Unmarked(_) if !situation.keeps_answer => true,
             _ => raises_doubt(outcome) && self.yields_to(outcome),
         };
         if shows_last { last } else { self.failure.unwrap_or(Err(Error::Unsettled)) }
     }
 
-    /// The first failure stays, unless a later refusal says more. A 452 tells that the context is
-    /// spent, and any refusal tells more than that of a timestamp which has been corrected.
+    /// Whether a later failure replaces the saved one. Normally it does not. A 452 does, since it
+    /// shows that the context is spent. Any refusal also replaces that of a timestamp, which has
+    /// since been corrected.
     fn yields_to(&self, later: Outcome<'_>) -> bool {
         let Some(first) = &self.failure else { return true };
         let [first, later] = [Outcome::of(first), later].map(|it| it.refusal().map(Refusal::code));

@@ -1,4 +1,5 @@
-//! The two ways to hand a call's end to the caller.
+//! Converts a call's result for the caller: refusals become errors for `send`, and responses for
+//! `fetch`.
 //!
 //! Within a call, a refusal of the request is a response with a [`Refusal`] attached, and whatever
 //! else the context route answers is [`Error::NoContext`].
@@ -21,7 +22,8 @@ pub(crate) fn refusal_as_error(error: Error) -> Error {
 
 pub(crate) fn refusals_as_responses(ending: Result<Response, Error>) -> Result<Response, Error> {
     match ending {
-        // A success, such as a login page, would pass for that of the call.
+        // A 2xx from the context route, such as a login page, stays an error. It would look like
+        // the call's success.
         Err(Error::NoContext { status, response, .. }) if !status.is_success() => Ok(*response),
         ending => ending,
     }

@@ -20,19 +20,20 @@ pub(super) struct Grant {
     pub(super) page: Option<PageSource>,
     /// When the context or its book arrived. Absent if the caller passed it in.
     pub(super) received_at: Option<Moment>,
-    /// The time by the book's clock, for a page that has just left its book.
+    /// For a page that was just taken from its book, the server's estimated time.
     pub(super) timestamp: Option<Timestamp>,
-    /// Present if the context is taken over.
+    /// Present if the context was taken over from an earlier call.
     pub(super) earlier: Option<EarlierCall>,
 }
 
-/// How the call ended that left its context to be taken over.
+/// How the earlier call ended, whose context this call has taken over.
 #[derive(Clone, Copy, Default)]
 pub(super) struct EarlierCall {
-    /// When its first copy was sent, if an outer layer turned each copy away, as with 401. Absent
+    /// If an outer layer rejected every copy, for example with 401, when the first was sent. Absent
     /// if the call is in doubt.
     pub(super) turned_away_at: Option<Moment>,
-    /// The start of the minute for which it is remembered. Absent until all of its tries have ended.
+    /// When the call ended. It is remembered for a minute from then. Absent until all of its tries
+    /// have ended.
     pub(super) ended_at: Option<Moment>,
 }
 
@@ -102,7 +103,8 @@ async fn fetch_with_book(
     duty: BookRequest<'_>,
 ) -> Result<Fetched, Error> {
     let mut fetched = match fetch(client, transport, asking, request, true).await {
-        // A route that checks its input against a schema answers so to a key that it does not know.
+        // A context route that validates its input may reject the unknown `book` field, so ask
+        // again without it.
         Err(Error::NoContext {
             status: StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY,
             ..
@@ -113,7 +115,7 @@ async fn fetch_with_book(
     Ok(fetched)
 }
 
-/// Any response without a context is [`Error::NoContext`] here, a refusal too.
+/// Fetches a context. Any response without one, even a refusal, is [`Error::NoContext`].
 pub(super) async fn fetch(
     client: &ClientState,
     transport: &mut Transport<'_>,
@@ -149,7 +151,7 @@ fn no_context(mut response: Response, asking: &ContextRequest) -> Error {
     Error::NoContext { status: response.status(), path: path.into(), response: Box::new(response) }
 }
 
-/// Reads the context in the scheme that the client was set to.
+/// Parses the context, as ASHv1 if the client is set to that.
 #[cfg_attr(not(feature = "v1"), expect(unused_variables, reason = "there is one scheme"))]
 fn read_context(json: &[u8], client: &ClientState) -> Option<AnyContext> {
     #[cfg(feature = "v1")]

@@ -1,8 +1,8 @@
-//! Whether a call may have run its handler. Only this file can decide that it did not.
+//! Tracks whether a call may have run its handler. Only this file can decide that it did not.
 //!
-//! A context may have run from the moment that a copy signed with it is handed to the transport,
-//! until a proof clears it. A refusal alone is no proof: browsers and proxies resend a request whose
-//! answer was lost, so the refusal may answer a second copy after the first has run.
+//! Once a copy is handed to the transport, its context counts as "may have run", until firm
+//! evidence "clears" it. A refusal alone is not enough. Browsers and proxies resend a request whose
+//! response was lost, so the refusal may be for a second copy after the first has run.
 
 use std::fmt;
 use std::sync::Mutex;
@@ -23,7 +23,7 @@ const MARGIN_AFTER_RECEIPT: Duration = Duration::from_secs(2);
 /// The copies that one call has sent or taken over, in all of its tries.
 #[derive(Default)]
 pub(crate) struct Ledger {
-    /// The context of each copy that no proof has cleared.
+    /// The context id of each copy that may have run.
     uncleared: Mutex<Vec<ContextId>>,
     last: Mutex<Option<ContextId>>,
 }
@@ -46,7 +46,7 @@ impl Ledger {
         lock(&self.uncleared).iter().filter(|copy| *copy == id).count() == 1
     }
 
-    /// Clears the context if the outcome proves that it has not run. Gives whether it did so.
+    /// Clears the context if the outcome shows that it did not run. Returns whether it was cleared.
     pub(super) fn clear_if_proven(&self, outcome: Outcome<'_>, situation: &Situation<'_>) -> bool {
         let is_proven = proves_not_run(outcome, situation);
         if is_proven {
@@ -62,7 +62,7 @@ impl Ledger {
     }
 }
 
-/// The end of a failure's message.
+/// Writes the suffix of an error message: the context id, and a warning if the call may have run.
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let warning = if self.may_have_run { "; the call may have run" } else { "" };
@@ -70,20 +70,21 @@ impl fmt::Display for Verdict {
     }
 }
 
-/// Every proof that no copy signed with the context has run a handler.
+/// Whether it is certain that no copy with this context ran a handler. These five cases are the
+/// only evidence that counts.
 fn proves_not_run(outcome: Outcome<'_>, situation: &Situation<'_>) -> bool {
     use ErrorCode::*;
     let Situation { grant, is_only_copy, .. } = *situation;
     let refusal = match outcome {
         // 1. The connection was refused for every copy, and the transport tried only once.
         Outcome::NotConnected => return is_only_copy && !situation.may_have_retried,
-        // 2. The one copy that spent the context was refused.
+        // 2. The kept answer is a refusal, so the one copy that spent the context did not run.
         Outcome::KeptRefusal(_) => return true,
         Outcome::Refused(refusal) => refusal,
         _ => return false,
     };
     match refusal.code() {
-        // 3. The store that does not know the context began before the first copy was sent.
+        // 3. The store lost the context in a restart, before the first copy was sent.
         ContextNotFound => !situation.is_in_doubt && missed_both_stores(refusal, situation),
         // 4. The server has spent the page without running a handler.
         code if grant.page.is_some() => {

@@ -1,8 +1,14 @@
-//! One call: get a context, sign, and send copies until the call ends.
+//! Runs one call: gets a context, signs the request, and sends it until the call ends.
 //!
-//! Each copy has an `outcome`. The `ledger` tells whether that proves that the context did not run,
-//! the `decision` gives the next step, and the `doubt` chooses which failure the caller is shown.
-//! The JavaScript module has the same files in `web/src/call`; change both together.
+//! A "copy" is one transmission of the signed request. A "try" is one run of this module, and a
+//! call has several if a layer above retries it or follows a redirect. An "outer layer" is whatever
+//! answers in front of ASH on the server, such as a gateway or authentication middleware.
+//!
+//! After each copy, `outcome` classifies the result, and `ledger` checks whether it shows that the
+//! context did not run. `decision` then chooses the next step. If the call fails, `doubt` chooses
+//! which failure the caller sees.
+//!
+//! The JavaScript module has the same files in `web/src/call`. Change both together.
 
 mod backoff;
 mod decision;
@@ -39,7 +45,7 @@ use crate::state::ClientState;
 use crate::transport::Transport;
 use crate::{CallOptions, Delivery, Error, Refusal, body, request, spelling};
 
-/// Fetches the context that a later call with this request will fit.
+/// Fetches a context for this request, without sending the request.
 pub(crate) async fn fetch_context(
     client: &ClientState,
     transport: &mut Transport<'_>,
@@ -57,9 +63,9 @@ pub(crate) struct Call<'a> {
     transport: Transport<'a>,
     options: &'a CallOptions,
     tries: &'a Arc<Tries>,
-    /// Present if a later call may continue this one.
+    /// Identifies this call, so that a retry can take over its context. `None` if no retry can.
     identity: Option<Arc<unsettled::CallIdentity>>,
-    /// What that call takes over if this one ends now.
+    /// The context that a retry would take over if this call ended now.
     unsettled: Option<UnsettledCall>,
     replacements: u32,
     has_corrected_clock: bool,
@@ -112,7 +118,8 @@ impl<'a> Call<'a> {
                 ControlFlow::Continue(page_use) => page_use,
             };
             self.replacements += 1;
-            // Any call but an idempotent one starts afresh, and with new time.
+            // Reset the retry deadline for the new context. An idempotent call keeps one deadline
+            // for all of its contexts, and also keeps its record of a context that may have run.
             if !self.options.is_idempotent {
                 (self.unsettled, backoff) = (None, Backoff::new(self.client, request));
             }
@@ -120,7 +127,7 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// The context of an equal write that may have run.
+    /// Takes over the context of an earlier, identical write that may have run, if there is one.
     fn take_over(&mut self, request: &mut Request) -> Result<Option<Grant>, Error> {
         if !self.tries.can_be_continued() || request::is_read(request) {
             return Ok(None);
@@ -137,7 +144,8 @@ impl<'a> Call<'a> {
         Ok(Some(earlier.grant.clone()))
     }
 
-    /// Takes a page or fetches a context. An idempotent call tries the context route again.
+    /// Takes a page or fetches a context. An idempotent call retries the context route after a
+    /// transient failure.
     async fn obtain(
         &mut self,
         request: &Request,
@@ -177,10 +185,12 @@ impl<'a> Call<'a> {
         let turned_away_at = grant.earlier.and_then(|earlier| earlier.turned_away_at);
         let mut doubt = Doubt::new(grant.earlier.is_some() && turned_away_at.is_none());
         let mut has_asked_for_kept_answer = false;
-        // If this context is cleared, one that it has replaced may still have run.
+        // Save the record of the previous context. It may have run even if this one turns out not
+        // to.
         let replaced = self.unsettled.clone().filter(|_| self.replacements > 0);
         loop {
-            // This comes before the send, since the caller may drop the future at any moment.
+            // Record the copy before sending it, because the caller may drop the future at any
+            // moment.
             ledger.record_copy(grant.context.id());
             self.leave_unsettled(grant, EarlierCall::default());
             let sent_at = turned_away_at.unwrap_or_else(|| client.time.now());
@@ -193,8 +203,9 @@ impl<'a> Call<'a> {
             {
                 books.page_refused(page, refusal.code());
             }
-            // A redirect has no mark. The handler's comes back as a kept answer, and one to a login
-            // page comes again.
+            // A redirect could be the handler's or an outer layer's, such as one to a login page.
+            // To find out, resend once: the handler's comes back as a kept answer, and the other is
+            // repeated.
             let needs_kept_answer = signed.keeps_answer && doubt.is_raised && outcome.is_redirect();
             let situation = Situation {
                 grant,
@@ -257,7 +268,8 @@ impl<'a> Call<'a> {
     ) -> Result<Response, Error> {
         let (grant, outcome) = (situation.grant, Outcome::of(&last));
         let is_in_doubt = doubt.is_raised || raises_doubt(outcome);
-        // Otherwise each equal call would renew the minute, and none would ever run.
+        // After a final refusal, do not restart the minute for which the call is remembered.
+        // Otherwise every identical call would inherit the dead context, and none would ever run.
         let has_last_word = outcome.refusal().is_some_and(Refusal::is_last_word);
         let ended_at = grant.earlier.and_then(|earlier| earlier.ended_at).filter(|_| has_last_word);
         let turned_away_at = (!is_in_doubt).then_some(situation.sent_at);

@@ -10,17 +10,18 @@ use crate::{Delivery, Error, Refusal};
 
 #[derive(Clone, Copy)]
 pub(super) enum Outcome<'a> {
-    /// The handler's response, or its kept answer. The server marks only a handler's failures, so
-    /// any success counts.
+    /// The handler's response, or its kept answer. The server adds `x-ash-verified` only to error
+    /// responses, so any 2xx counts.
     Handled,
     /// The refusal that the server kept as the answer to the copy that spent the context.
     KeptRefusal(&'a Refusal),
     Refused(&'a Refusal),
-    /// A redirect, or a failure from a gateway, an outer layer or a server that marks nothing.
+    /// A redirect, or an error without `x-ash-verified`. That comes from a gateway, an outer layer,
+    /// or a server that never sends the header.
     Unmarked(StatusCode),
     NotConnected,
     Broken,
-    /// The caller's time-out, or the time for resending, ran out.
+    /// The caller's timeout or the retry deadline has passed.
     TimedOut,
 }
 
@@ -61,18 +62,19 @@ impl<'a> Outcome<'a> {
         matches!(self, Self::Unmarked(status) if status.as_u16() < 400)
     }
 
-    /// Whether an outer layer has refused the request for good, as with 401, 403 or 404.
+    /// Whether an outer layer rejected the request with a 4xx that is not transient, such as 401,
+    /// 403 or 404.
     pub(super) fn is_turned_away(self) -> bool {
         matches!(self, Self::Unmarked(status)
             if status.is_client_error() && !matches!(status.as_u16(), 408 | 429))
     }
 }
 
-/// Whether a time-out of the request or of the HTTP client has run out.
+/// Whether the error is a timeout that the caller set, on the request or on the HTTP client.
 ///
-/// `is_timeout` is also true for a connection that died silently, once the kernel or an HTTP/2 ping
-/// finds that out. The cause is then an I/O error, or lies within an error of hyper's. The cause
-/// that reqwest's own timers give is neither, and has no further cause.
+/// `is_timeout` alone is not enough: it is also true when the kernel or an HTTP/2 ping detects a
+/// dead connection. That error's source is an I/O error, or a hyper error with a source of its own.
+/// The source of an error from reqwest's own timers is neither.
 fn is_callers_timeout(error: &reqwest::Error) -> bool {
     iter::successors(error.source(), |&cause| cause.source())
         .filter_map(|cause| cause.downcast_ref::<reqwest::Error>())

@@ -16,10 +16,11 @@ pub(super) async fn prepare(
     clear_verdict(request.url_mut());
     request::read_stream(request).await?;
     spelling::escape_semicolons(request)?;
-    // Respelling the query changes the binding, which a given context may have fixed already.
+    // Escaping the query changes the binding, so skip it if the caller's context was issued for the
+    // query as it is.
     let is_query_fixed = match &options.context {
         Some(AnyContext::Current(context)) => context.fits(request),
-        // Its proof does not cover the query.
+        // An ASHv1 proof does not cover the query.
         #[cfg(feature = "v1")]
         Some(AnyContext::V1(_)) => true,
         None => false,
@@ -30,7 +31,7 @@ pub(super) async fn prepare(
     spelling::escape_form(request)
 }
 
-/// Refuses options that cannot be honoured, which must not be silently dropped.
+/// Refuses a combination of options that cannot work, instead of silently ignoring one.
 #[cfg_attr(not(feature = "v1"), expect(unused_variables, reason = "there is one scheme"))]
 fn check_options(client: &ClientState, options: &CallOptions) -> Result<(), Error> {
     let refuse = |message| Err(Error::unsignable(message));

@@ -1,4 +1,4 @@
-//! A request that has been signed, and the opening of its kept answer.
+//! Signs a request, sends one copy of it, and decrypts its kept answer.
 
 use ash_core::{ContextId, ErrorCode, Mode, Timestamp};
 use reqwest::header::{CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue};
@@ -11,7 +11,7 @@ use crate::transport::Transport;
 use crate::{CallOptions, Delivery, Error, IssuedContext, Receipt, Refusal};
 use crate::{body, refusal, request, spelling};
 
-/// Every copy of it is the same, byte for byte.
+/// A signed request. Every copy that is sent is identical, byte for byte.
 pub(super) struct SignedRequest {
     request: Request,
     context_id: ContextId,
@@ -65,7 +65,8 @@ impl SignedRequest {
         }
     }
 
-    /// Sends one copy. If its refusal holds the answer to another copy, that is the response.
+    /// Sends one copy. If the refusal holds the kept answer to an earlier copy, this returns that
+    /// answer.
     pub(super) async fn send(
         &self,
         transport: &mut Transport<'_>,
@@ -75,7 +76,7 @@ impl SignedRequest {
         if let Some(answer) = self.open_answer(&mut response) {
             return self.replay(answer).await;
         }
-        // A short answer that breaks off must fail within the call, which can fetch it again.
+        // Buffer a short body here. If it breaks off, the call is then still running and can retry.
         if (self.keeps_answer || is_idempotent)
             && (response.status().as_u16() < 400 || refusal::is_verified(&response))
             && let Some(patience) = body::patience_for(&response)
@@ -91,7 +92,8 @@ impl SignedRequest {
         Ok(self.label(response, receipt, self.proof.clone(), false))
     }
 
-    /// An answer without its body is no response, so its head is noted on the refusal instead.
+    /// If the server did not keep the body, there is no response to return, so the status and
+    /// headers are added to the refusal instead.
     fn open_answer(&self, response: &mut Response) -> Option<OpenedAnswer> {
         let refusal = response.extensions_mut().get_mut::<Refusal>();
         let refusal = refusal.filter(|refusal| refusal.code() == ErrorCode::ContextAlreadyUsed)?;
@@ -149,11 +151,12 @@ impl SignedRequest {
 
 struct OpenedAnswer {
     response: http::Response<Vec<u8>>,
-    /// That of the copy that ran, which may have been signed at another time than the last one.
+    /// The receipt of the copy that ran. Its proof differs from the last copy's if the call was
+    /// signed again with a new timestamp.
     receipt: Receipt,
 }
 
-/// The context with what the client and the caller have chosen.
+/// Applies the client's settings and the call's options to a context.
 fn with_choices(
     mut context: IssuedContext,
     client: &ClientState,

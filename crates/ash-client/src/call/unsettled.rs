@@ -1,4 +1,5 @@
-//! Calls that may have run, remembered so that a later try takes over their context.
+//! Remembers "unsettled" writes, which may have run but did not deliver their response. A retry
+//! takes over such a write's context, so that the handler runs at most once.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -23,12 +24,12 @@ const MAX_REMEMBERED: usize = 4096;
 /// Numbers the writes in the order in which they begin.
 static WRITES: AtomicU64 = AtomicU64::new(0);
 
-/// What a caller asked for, to tell whether a later call asks for the same.
+/// The parts of a call that are compared to recognize a later call as its retry.
 pub(crate) struct CallIdentity {
     request: Request,
     previous: Option<Proof>,
     scope: Option<Vec<String>>,
-    /// Such a call shares no context with other calls.
+    /// The caller passed a context in. Such a call never shares a context with other calls.
     has_own_context: bool,
     number: u64,
 }
@@ -75,8 +76,8 @@ impl CallIdentity {
         sets_state && self.number < write && self.request.url() == url
     }
 
-    /// Gives a later try this call's body. A multipart form has a new boundary each time that it
-    /// is built, and a kept answer opens only for the bytes that ran.
+    /// Copies this call's body into its retry. A rebuilt multipart form has a new boundary, but a
+    /// kept answer can be decrypted only with the hash of the original bytes.
     pub(super) fn lend_body(&self, later: &mut Request) -> Result<(), Error> {
         *later.body_mut() = request::copy(&self.request)?.body_mut().take();
         for name in [CONTENT_TYPE, CONTENT_LENGTH] {
@@ -120,7 +121,8 @@ pub(crate) struct UnsettledCalls {
 impl UnsettledCalls {
     fn take(&self, identity: &CallIdentity, now: Moment) -> Option<UnsettledCall> {
         let mut calls = lock(&self.calls);
-        // Only time that has surely passed counts, since a call that is forgotten can run again.
+        // Use the lower bound on the elapsed time, because forgetting a call too early could let it
+        // run twice.
         calls.retain(|call| {
             let ended_at = call.grant.earlier.and_then(|earlier| earlier.ended_at);
             ended_at.is_some_and(|ended_at| now.at_least_since(ended_at) < REMEMBERED_FOR)
@@ -142,7 +144,8 @@ impl UnsettledCalls {
         }
         let mut calls = lock(&self.calls);
         if calls.len() >= MAX_REMEMBERED {
-            // A call that was turned away is the least likely to have run.
+            // Evict a call that an outer layer rejected, if there is one, since it is least likely
+            // to have run.
             let is_turned_away = |call: &UnsettledCall| {
                 call.grant.earlier.is_some_and(|earlier| earlier.turned_away_at.is_some())
             };
@@ -155,11 +158,12 @@ impl UnsettledCalls {
 
 /// What the tries of one call share. Under a layer that retries, a call has several tries.
 ///
-/// The client gets what they left unsettled only when the call is over. So no other call takes
-/// over one that is in flight.
+/// Unsettled writes move to the client's list only when the whole call is over. So no other call
+/// can take over a context that is still in flight.
 pub(crate) struct Tries {
     pub(crate) ledger: Ledger,
-    /// A layer may send other requests between two tries, as for a new token.
+    /// The unsettled writes of this call. There can be several, because a layer may send other
+    /// requests between two tries, for example to refresh a token.
     unsettled: Mutex<Vec<UnsettledCall>>,
     is_under_layers: bool,
     client: Option<Arc<UnsettledCalls>>,
@@ -191,8 +195,8 @@ impl Tries {
         lock(&self.unsettled).push(call);
     }
 
-    /// Gives a function that remembers `call`: for the next try while the tries go on, and for the
-    /// client's later calls after that.
+    /// Returns a callback that records `call` as unsettled. While this call is still running, the
+    /// record goes to its next try. After that, it goes to the client's list.
     pub(super) fn remember_later(
         self: &Arc<Self>,
         call: UnsettledCall,
@@ -205,7 +209,7 @@ impl Tries {
         }
     }
 
-    /// Forgets the calls that this write has outdated.
+    /// Forgets each earlier `PUT` or `DELETE` of the URL that this write has just changed.
     pub(super) fn write_succeeded(&self, write: &CallIdentity) {
         let (Some(client), url) = (&self.client, write.request.url()) else { return };
         lock(&client.calls).retain(|call| !call.identity.is_outdated_by(url, write.number));

@@ -37,7 +37,7 @@ export function unlessAborted(promise, signal) {
 const startTimer = (fire, delay) => setTimeout(fire, Math.min(delay, 2 ** 31 - 1));
 
 /**
- * Waits for the time to pass, or for an event that comes sooner. Gives whether the event came.
+ * Waits for the time to pass, or for an event that comes sooner. Returns whether the event came.
  * @param {number} delay
  * @param {Signal} signal
  * @param {Promise<unknown>} [event]
@@ -54,7 +54,8 @@ export function waitAtMost(delay, signal, event) {
 }
 
 /**
- * Runs an exchange under the caller's signal. If it outlasts the delay, aborts it and gives nothing.
+ * Runs an exchange under the caller's signal. If it takes longer than the delay, aborts it and returns
+ * `undefined`.
  * @template T
  * @param {number} delay
  * @param {Signal} signal

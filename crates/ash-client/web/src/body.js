@@ -1,14 +1,15 @@
-// Reads the start of a response's body or watches for its loss, and leaves the response whole.
+// Buffers the start of a response body, or watches for it to break off. Either way, the caller can still read
+// the whole body.
 
 import { kindOf } from "./media.js";
 import { toText } from "./text.js";
 
 /** @typedef {{ read: () => Promise<{ done?: boolean, value?: any }>, cancel: (reason: unknown) => any }} Reader */
 
-/** More than any context, refusal or kept answer takes. */
+/** The most that is buffered of a body. Any context, refusal or kept answer fits in it. */
 const MAX_SHORT_BYTES = 64 * 1024;
 
-/** How long a response is held back whose body may be a short answer, or a stream without end. */
+/** How long to buffer a body of unknown length, which may be short or may be an endless stream. */
 const PATIENCE = 500;
 
 /**
@@ -68,7 +69,7 @@ export function parseMembers(text) {
 }
 
 /**
- * A server may send a status with which no response can be built.
+ * Whether `new Response` accepts this status. A server can send one that it does not.
  * @param {Response} response
  */
 export const canRebuild = ({ status }) => status >= 200 && status <= 599;
@@ -81,7 +82,7 @@ export const canRebuild = ({ status }) => status >= 200 && status <= 599;
  */
 export function responseOf(content, head) {
   const { status = 200, url, type, redirected } = head;
-  // A browser gives these an empty stream, but refuses to build them with one.
+  // Browsers give responses with these statuses an empty stream, but `new Response` refuses one.
   const response = new Response(!content || [204, 205, 304].includes(status) ? null : bodyOf(content), head);
   for (const [name, value] of Object.entries({ url, type, redirected })) {
     if (value) Object.defineProperty(response, name, { value });
@@ -99,7 +100,7 @@ function bodyOf(content) {
       pull: (stream) => content.read().then(({ done, value }) => (done ? stream.close() : stream.enqueue(value))),
       cancel: (reason) => content.cancel(reason),
     };
-    // Nothing is read ahead: a body that nobody wants is not missed if a late abort ends it.
+    // Do not read ahead. Otherwise a late abort would count as the loss of a body that nobody was reading.
     return new ReadableStream(source, { highWaterMark: 0 });
   }
   try {
@@ -111,7 +112,8 @@ function bodyOf(content) {
 }
 
 /**
- * The same response, which calls `onLoss` if its body breaks off or is aborted, before its reader learns of it.
+ * Wraps a response so that `onLoss` is called if its body breaks off or is aborted, before the reader sees
+ * the error.
  * @template {Response} R
  * @param {R} response
  * @param {() => void} onLoss

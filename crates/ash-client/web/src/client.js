@@ -106,8 +106,9 @@ export function createFetch({ fetch: base, signs, ...defaults } = {}) {
     const send = (request, options, tries) => {
       if (request.url.origin === url.origin && isSigned(request.url))
         return new Call(client, request, options, tries).run();
-      // A redirect must not get a proof, or a request for a context, sent to a stranger. Nor may a
-      // stranger redirect back to have a request of its choice signed, so `fetch` follows from there on.
+      // Do not sign a request that was redirected to another origin or to an unsigned URL. Let `fetch` follow
+      // any further redirects, so that another origin cannot redirect back and get a request of its choice
+      // signed.
       const { body, ...unsigned } = initOf(request);
       // Node 20 cannot take a body of plain bytes through a redirect.
       return transport.send(request.url, { ...unsigned, body: body && new Blob([body]), redirect: "follow" });
@@ -117,7 +118,7 @@ export function createFetch({ fetch: base, signs, ...defaults } = {}) {
       // The reason for an abort may be another call's error.
       const { reason } = init.signal ?? /** @type {Request} */ (input).signal ?? {};
       const response = error instanceof AshError && error !== reason && error.response;
-      // A context route may answer 200 with a login page, which would pass for the call's success.
+      // A context route may answer 200 with a login page, which would look like the call's success.
       if (response && response.status >= 300) return markResponse(response, error);
       throw error;
     });

@@ -1,21 +1,24 @@
-// This machine's time, and each server's as far as the module has learnt it. All is in milliseconds.
+// The local clocks, and the client's estimate of each server's clock, in milliseconds.
 
 import { LimitedMap } from "./limited-map.js";
 
 /**
- * A reading of two clocks. The wall clock can be set to anything at any time, and the steady one
- * may stand still while the machine sleeps.
+ * A reading of both the wall clock and the monotonic ("steady") clock. Neither is enough alone: the wall
+ * clock can jump, and the monotonic one may stop while the machine sleeps.
  * @typedef {{ wall: number, steady: number }} Moment
  */
 
-/** `Date` has whole seconds and takes time to arrive, so it lags even a right clock by this much. */
+/**
+ * How far a `Date` header may lag behind a correct clock. It is rounded down to whole seconds, and takes time
+ * to arrive.
+ */
 const DATE_LAG = 2000;
 
 /** @returns {Moment} */
 export const now = () => ({ wall: Date.now(), steady: performance.now() });
 
 /**
- * The time that has surely passed, even if the steady clock runs a thousandth too fast.
+ * A lower bound on the time between two moments. It holds even if the monotonic clock runs 0.1% fast.
  * @param {Moment} earlier
  * @param {Moment} later
  */
@@ -25,7 +28,7 @@ export const atLeastBetween = (earlier, later) => (later.steady - earlier.steady
 export const atLeastSince = (earlier) => atLeastBetween(earlier, now());
 
 /**
- * The time that may have passed, counting time asleep.
+ * An upper bound on the time since `earlier`, including time that the machine was asleep.
  * @param {Moment} earlier
  */
 export const atMostSince = (earlier) => Math.max(now().wall - earlier.wall, now().steady - earlier.steady);
@@ -40,7 +43,7 @@ const leads = new LimitedMap();
 export const timestampFor = (url) => Math.floor((Date.now() + (leads.get(url.origin) ?? 0)) / 1000);
 
 /**
- * Takes the time from an answer that has just arrived.
+ * Updates the estimate from the time in a response that has just arrived.
  * @param {URL} url
  * @param {number} serverTime
  */
@@ -50,7 +53,7 @@ export function setClock(url, serverTime) {
 }
 
 /**
- * Takes the time from the refusal of a timestamp.
+ * Updates the estimate after the server has refused a timestamp.
  * @param {URL} url
  * @param {number} refused The timestamp, in Unix seconds.
  * @param {Response} refusal
@@ -58,14 +61,14 @@ export function setClock(url, serverTime) {
 export function correctClock(url, refused, refusal) {
   const date = dateOf(refusal);
   if (!date) return;
-  // A clock that agrees with the timestamp is not the one that refused it. Such a `Date` comes
-  // from a proxy whose clock is wrong, and our own is the better guess.
+  // If `Date` agrees with the refused timestamp, it is not from the clock that refused it. It comes from a
+  // proxy whose clock is wrong, so our own clock is the better guess.
   const agrees = Math.abs(date - refused * 1000) <= DATE_LAG;
   setClock(url, agrees ? Date.now() : date);
 }
 
 /**
- * A page can read this header from another origin only if CORS exposes it.
+ * The response's `Date`. A web page can read it from another origin only if CORS exposes it.
  * @param {Response} response
  */
 export const dateOf = (response) => Date.parse(response.headers.get("date") ?? "") || undefined;

@@ -1,9 +1,9 @@
 // What a call's headers say about its caller.
 
-/** Credentials can be in any header, so all go to the context route but these. */
+/** Headers that describe one request. All others go to the context route, since credentials can be in any header. */
 const ABOUT_ONE_REQUEST = /^(content-|if-|x-ash-)|^(accept|accept-encoding|expect|idempotency-key|range)$/;
 
-/** These are new on each try of a call, and name neither the caller nor what is asked for. */
+/** Tracing headers, whose values can differ between two attempts of one call. */
 const FOR_TRACING =
   /^(x-b3-|x-datadog-)|^(traceparent|tracestate|baggage|b3|sentry-trace|newrelic|(uber-trace|request|x-request|x-correlation|x-amzn-trace)-id|x-cloud-trace-context)$/;
 

@@ -4,7 +4,7 @@
 const CAPACITY = 256;
 
 /**
- * A map that makes room by forgetting the entry that has gone unused the longest.
+ * A map of at most `CAPACITY` entries, which evicts the least recently used one.
  * @template V
  * @extends {Map<string, V>}
  */

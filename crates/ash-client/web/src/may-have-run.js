@@ -1,18 +1,19 @@
-// Whether a call may have run its handler, told from whatever the call ended with.
+// Reads from a call's response or error whether its handler may have run.
 //
-// The call writes its verdict on its response or error, and whatever has none may have run.
+// Each call attaches that verdict to its response or error. A value without one counts as "may have run".
 
 /** @import { Verdict } from "./call/ledger.js" */
 import { canRebuild, responseOf } from "./body.js";
 import { AshError } from "./error.js";
 
 /**
- * Libraries copy a response into their own type, and its headers are all that survives that. So
- * the mark is a header. Its value is this module's alone, so that no server's header is taken for it.
+ * The header that marks a response whose call did not run. It is a header because only headers survive when a
+ * library copies a response into its own type. Its value is random, so that a server's header cannot be
+ * mistaken for it.
  */
 const [NOT_RUN, OUR_MARK] = ["x-ash-not-run", String(Math.random())];
 
-/** Libraries wrap each other's errors, but not deeper than this. */
+/** How many levels of wrapped errors to search. */
 const MAX_WRAPPERS = 8;
 
 /** @type {WeakMap<object, boolean>} */
@@ -28,7 +29,7 @@ const isObject = (value) => typeof value === "object" && value !== null;
  */
 export function markError(error, verdict) {
   if (!isObject(error)) return error;
-  // Calls that share a signal end with the same error. If one of them may have run, that holds.
+  // Calls that share a signal end with the same error. If any of them may have run, the error must say so.
   const [mayHaveRun, { contextId }] = [verdict.mayHaveRun || verdictOfError.get(error) === true, verdict];
   if (error instanceof AshError) error.mayHaveRun = mayHaveRun;
   verdictOfError.set(error, mayHaveRun);
@@ -45,8 +46,8 @@ function markReason() {
 }
 
 /**
- * A request is about to be sent under this signal. Its abort may end the reading of the response,
- * long after the call. A signal holds the listener once, however many calls add it.
+ * Marks the signal's future abort reason as "may have run". Call it before sending, because an abort can also
+ * fail the reading of the body, long after the call. Adding the same listener twice has no effect.
  * @param {AbortSignal | null | undefined} signal
  */
 export const markAbortOf = (signal) => signal?.addEventListener("abort", markReason);
@@ -67,7 +68,7 @@ export function markResponse(response, verdict) {
 /**
  * @param {unknown} ending
  * @param {number} depth
- * @returns {boolean[]} What is known of it, or else of all that it wraps.
+ * @returns {boolean[]} The verdict on this value or, if it has none, on the values that it wraps.
  */
 function verdictsOn(ending, depth) {
   if (!isObject(ending)) return [];

@@ -25,7 +25,7 @@ export function kindOf(contentType) {
 }
 
 /**
- * Refuses a type under which a handler would read other text than the proof covers.
+ * Refuses a `Content-Type` that could make a handler decode the body differently from the verifier.
  * @param {string} contentType
  */
 export function checkContentType(contentType) {
@@ -44,7 +44,7 @@ export function checkContentType(contentType) {
 }
 
 /**
- * Refuses a body that a handler would decompress into other bytes than the proof covers.
+ * Refuses a compressed body, since the proof would not cover the bytes that the handler reads.
  * @param {string | null} encoding
  */
 export function checkContentEncoding(encoding) {

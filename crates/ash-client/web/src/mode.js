@@ -1,7 +1,8 @@
 // The ambiguous spellings that each mode refuses.
 //
-// An ambiguous request shares its proof with another. If it were sent, the server would refuse it,
-// but would accept that other request from whoever altered it on the way. So it is never signed.
+// An ambiguous request has the same proof as a different one. The server would refuse it, but an attacker who
+// intercepted it could send that other request instead, and the server would accept that. So it is never
+// signed.
 
 /** @import { Tree } from "./tree.js" */
 /** @import { Field } from "./scope.js" */

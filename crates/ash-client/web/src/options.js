@@ -52,7 +52,7 @@ export function readOptions(...layers) {
 }
 
 /**
- * Parts the options of `ashFetch` into those of ASH and those of `fetch`.
+ * Splits the options of `ashFetch` into those of ASH and those of `fetch`.
  * @param {RequestInit & { ash?: object }} mixed
  * @returns {[CallOptions, RequestInit]}
  */

@@ -52,14 +52,15 @@ export async function sendAndFollow(send, request, options, tries, redirects = 0
   const location = response.headers.get("location");
   if (location === null) return response;
 
-  // A write that is sent on to a `GET` has been made. A library that answers a later failure by
-  // calling again would make it twice, so the caller gets the redirect in that failure's place.
+  // If a write is redirected to a `GET`, the write has run. Should that `GET` fail, return the redirect
+  // instead. A library might retry the whole call after the failure, and so run the write twice.
   const hasRun = !isRead(request) && becomesGet(request, response.status);
   try {
     if (redirects === MAX_REDIRECTS) throw new TypeError("too many redirects");
     const next = redirected(request, response.status, new URL(location, response.url || request.url));
     const { context, after, scope, ...general } = options;
-    // A context is passed in so that all tries of a write share it, and it fits no other address.
+    // Do not follow with a write if the caller passed a context in. That context fits no other address, and a
+    // new one could let a retry run twice.
     if (context && !isRead(next)) return response;
 
     const last = await sendAndFollow(send, next, isRead(next) ? general : options, tries, redirects + 1);

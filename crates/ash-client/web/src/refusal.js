@@ -10,10 +10,12 @@ import { kindOf } from "./media.js";
  * @typedef {object} Refusal
  * @property {string} code
  * @property {string} message
- * @property {boolean} isSurelyOurs False where CORS hides the headers that tell it from one that a handler passed on.
+ * @property {boolean} isSurelyOurs False if CORS hides the ASH headers. The refusal could then be one that a
+ *   handler forwarded from another service.
  * @property {Record<string, unknown>} [seen] What the server saw of the request.
  * @property {unknown} [unused] The page that the server says never ran a handler.
- * @property {[least: number, most: number]} [storeAge] The least and the most time since the server's store began.
+ * @property {[least: number, most: number]} [storeAge] A lower and an upper bound on how long ago the
+ *   server's store started.
  * @property {string} [answer] The sealed answer to the copy that spent the context.
  * @property {boolean} isPending Whether that answer may yet come.
  */
@@ -46,15 +48,15 @@ const areBounds = (value) =>
   Array.isArray(value) && value.length === 2 && value.every(Number.isFinite) && value[0] <= value[1];
 
 /**
- * The refusal that a response is, if it is one. Its header or body decides and not its status,
- * which a server may have mapped to a standard one. The response is left whole.
+ * Parses the response as a refusal if it is one, and leaves its body readable. It goes by the header or the
+ * body, not by the status, which a server may have mapped to a standard one.
  * @param {Response} response
  * @param {string} method
  * @returns {Promise<Refusal | undefined>}
  */
 export async function recognize(response, method) {
   const { status, headers } = response;
-  // A handler may pass on the refusal that it got from another service. That one is not ours.
+  // A handler may pass on the refusal that it got from another service. That is not a refusal of our request.
   if (status < 400 || headers.has("x-ash-verified")) return undefined;
 
   const isJson = kindOf(headers.get("content-type")) === "json";
@@ -86,7 +88,7 @@ function unexplained(code, method) {
 }
 
 /**
- * Says which parts of the request the server saw otherwise than they were signed.
+ * Adds to the message which parts of the request changed between signing and the server.
  * @param {Refusal} refusal
  * @param {CallRequest} request With its ASH headers.
  */
@@ -108,7 +110,7 @@ export async function nameChangedParts(refusal, { method, url, headers }) {
 export const isSpentOrLost = (code) => code.startsWith("ASH_CTX_");
 
 /**
- * Whether the server will never have more to say about the context.
+ * Whether the refusal is final: the context is spent, expired or unknown, and no answer is pending.
  * @param {Refusal} refusal
  */
 export const isLastWord = ({ code, isPending }) => isSpentOrLost(code) && !isPending;

@@ -1,4 +1,4 @@
-// The few ways in which a query or form is sent otherwise than the caller wrote it.
+// Rewrites a query or form so that the server does not refuse it as ambiguous.
 
 /** @import { CallRequest } from "./request.js" */
 /** @import { CallOptions } from "./options.js" */
@@ -10,8 +10,8 @@ import { toBytes, toText } from "./text.js";
 /** @typedef {(text: string) => string} Spelling */
 
 /**
- * Handlers read `+` as a space and a proof reads it as a plus; both read `%20` as a space. A `#`
- * or a leading `?` is data to a handler, and would be cut from the proof.
+ * Handlers read `+` as a space, but the proof reads it as a plus. Both read `%20` as a space. A `#` or a
+ * leading `?` is data to a handler, and would be cut from the proof.
  * @type {Spelling}
  */
 const escapeAmbiguous = (text) => text.replaceAll("+", "%20").replaceAll("#", "%23").replace(/^\?/, "%3F");
@@ -23,7 +23,8 @@ const escapeAmbiguous = (text) => text.replaceAll("+", "%20").replaceAll("#", "%
 const escapeSemicolons = (text) => text.replaceAll(";", "%3B");
 
 /**
- * Rewriting text that is still ambiguous would settle its meaning; signing refuses it instead.
+ * Sorts equal keys, unless the text is still ambiguous. Rewriting that could pick one of its meanings, so it
+ * is left for signing to refuse.
  * @type {Spelling}
  */
 const sortEqualKeys = (text) =>
@@ -41,8 +42,8 @@ function respellQuery(request, spell) {
 }
 
 /**
- * Libraries label any body a form, even a file. So the label alone does not show that a handler
- * will read the body as pairs, to which the other spelling means the same.
+ * Rewrites a body only if it is a well-formed form. Some libraries label any body as a form, even a file, and
+ * a handler that reads the raw bytes must get them unchanged.
  * @param {CallRequest} request
  * @param {Spelling} spell
  * @returns {CallRequest}
@@ -61,7 +62,8 @@ function respellForm(request, spell) {
  */
 export function escapeRequest(request, { context, v1 }) {
   const respelt = respellQuery(respellForm(request, escapeAmbiguous), escapeSemicolons);
-  // Escaping a plus changes the binding, which a given context may have fixed already.
+  // Escaping the query changes the binding, so skip it if the caller's context was issued for the query as it
+  // is.
   const keepsQuery = context && (v1 || context.binding === bindingOf(request.method, request.url));
   return keepsQuery ? respelt : respellQuery(respelt, escapeAmbiguous);
 }

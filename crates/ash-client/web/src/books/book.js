@@ -1,4 +1,4 @@
-// A book: a run of one-time contexts, its pages, that the module derives without asking.
+// A book is a batch of one-time contexts, called pages, that the client derives from one key.
 
 /** @import { AshContext } from "../../ash.js" */
 /** @import { CallRequest } from "../request.js" */
@@ -22,7 +22,7 @@ import { modeOf } from "../mode.js";
  * @property {string[]} [vary]
  */
 
-/** The slowest upload that a page leaves time for: 64 kbit/s. */
+/** The slowest upload speed that the client allows for before a book expires: 64 kbit/s. */
 const BYTES_PER_MILLISECOND = 8;
 
 /** @param {string} path */
@@ -64,7 +64,7 @@ export class Book {
   #nextPage = 0;
 
   /**
-   * The book in the context route's answer, if there is one that can be used.
+   * Parses the book in the context route's response. Returns `undefined` if it has no usable book.
    * @param {ConstructorParameters<typeof Book>} parts
    */
   static read(...parts) {
@@ -101,8 +101,11 @@ export class Book {
   }
 
   /**
-   * The last tenth of its life is left for the requests that are still on their way, and a long
-   * body needs more. In the first tenth, a new context would hardly last longer.
+   * Whether the book has a page left, and will not expire before a body of this size arrives.
+   *
+   * Stop using a book for the last tenth of its lifetime, so that requests in flight arrive before it
+   * expires. Stop earlier for a large body. During the first tenth, allow a body of any size, since a new
+   * context would hardly last longer.
    */
   isUsable(bodyBytes = 0) {
     const { pages, issuedAt, expiresAt } = this.#issued;
@@ -129,13 +132,13 @@ export class Book {
     return this.#answers.some((matches) => matches(binding));
   }
 
-  /** The server's time in Unix seconds. It is never ahead, whatever is done to our wall clock. */
+  /** The server's time in Unix seconds. It is never ahead of the server's clock, even if our wall clock is changed. */
   timestamp() {
     return Math.floor((this.issuedAt + atLeastSince(this.receivedAt)) / 1000);
   }
 
   /**
-   * The page leaves the book before this first waits, so no two calls get the same one.
+   * Takes the next page. Its number is claimed before the first `await`, so no two calls get the same one.
    * @returns {Promise<AshContext>}
    */
   async takePage() {

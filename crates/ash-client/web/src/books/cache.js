@@ -1,8 +1,8 @@
-// The books that a client holds, and which call asks for the next one.
+// The client's cache of books. It also makes concurrent calls wait for one request for a book.
 //
-// A book is its caller's, but any header may be the one that names the caller, and any may be new
-// on each call. So each book is filed under all the headers that it was asked for with. A call with
-// other headers borrows the closest book, and asks for its own only if the server refuses that.
+// A book belongs to one user. But any header could be a credential, or just a value that changes on every
+// call. So each book is cached under all the headers of the call that fetched it. A call with other headers
+// borrows from the most similar book, and fetches its own only if the server refuses that page.
 
 /** @import { Grant } from "../call/grant.js" */
 /** @import { Moment } from "../clock.js" */
@@ -28,10 +28,13 @@ import { LimitedMap } from "../limited-map.js";
  * @typedef {(withBook: boolean) => Promise<Grant & { book?: Book }>} FetchGrant
  */
 
-/** How long a server that gave no book is not asked for one. */
+/** After a server answers without a book, the client does not ask it for one for this long. */
 const PAUSE = 60_000;
 
-/** How long a call waits for another's book. One stalled connection must not hold up all calls. */
+/**
+ * How long a call waits for a book that another call is fetching. It then asks for one itself, so that one
+ * stalled connection cannot hold up all calls.
+ */
 const PATIENCE = 5000;
 
 /**
@@ -71,8 +74,8 @@ export class BookCache {
   #gaveNoBookAt = new LimitedMap();
 
   /**
-   * A page if one is wanted and a book has one, or will have when another call's answer arrives.
-   * Otherwise a context.
+   * Takes a page if the call may use one, and waits if another call is fetching a suitable book. Otherwise it
+   * fetches a context.
    * @param {ContextRequest} wanted
    * @param {PageUse} pageUse
    * @param {FetchGrant} fetchGrant
@@ -94,7 +97,7 @@ export class BookCache {
       const isPaused = gaveNoBookAt && atMostSince(gaveNoBookAt) < PAUSE;
       if (isPaused || (asking && pageUse === "none")) return fetchGrant(false);
 
-      // If that request fails, the first call to wake asks in its turn, and the others wait again.
+      // If the fetching call fails, the first waiter to wake fetches the book, and the others wait again.
       const patience = mayWaitFor(lender) ? PATIENCE - atMostSince(start) : 0;
       if (asking && patience > 0 && (await waitAtMost(patience, request.signal, asking))) continue;
       return this.#askForBook(url, fetchGrant, this.#callers.get(self.key) ?? self);
@@ -149,7 +152,7 @@ async function takePage(book, lender, self, binding) {
   const refused = (/** @type {string} */ code) => {
     // A borrowed page was refused because the user differs. The book still works for its owner.
     if (code === "ASH_BINDING_MISMATCH" && lender.key !== self.key) return;
-    // Pages that were on their way together leave a newer book alone.
+    // Evict only the page's own book. Another refusal may already have replaced it with a newer one.
     if (lender.book === book && endsBook(code)) lender.book = undefined;
   };
   const context = { ...(await book.takePage()), keepsAnswer: book.keepsAnswer(binding) };

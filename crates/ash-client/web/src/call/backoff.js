@@ -1,4 +1,4 @@
-// The pauses between the copies of a request, and the end of their time.
+// Exponential backoff between retries, and the deadline after which they stop.
 
 /** @import { Signal } from "../abort.js" */
 /** @import { Moment } from "../clock.js" */
@@ -9,11 +9,11 @@ const FIRST_CEILING = 200;
 const LAST_CEILING = 2000;
 
 export class Backoff {
-  /** The time for resending, which counts from the first failure. */
+  /** How long to keep retrying, counted from the first failure. */
   #settleWithin;
   /** @type {Moment | undefined} */
   #failedAt;
-  /** The next pause lies between half of this and this. */
+  /** The upper bound of the next pause. With jitter, the pause is at least half of it. */
   #ceiling = FIRST_CEILING;
 
   constructor(settleWithin = 15_000) {
@@ -21,7 +21,8 @@ export class Backoff {
   }
 
   /**
-   * Runs one exchange under the caller's signal. After the first failure, it gives nothing when the time is over.
+   * Runs one HTTP exchange under the caller's signal. Once the call is retrying, it returns `undefined` if
+   * the deadline passes.
    * @template T
    * @param {Signal} signal
    * @param {(signal: Signal) => Promise<T>} exchange
@@ -35,12 +36,12 @@ export class Backoff {
   }
 
   /**
-   * The pause after a failure, or nothing if the time would be over by its end.
+   * How long to wait before the next retry, or `undefined` if that would pass the deadline.
    * @param {Response} [failure]
    */
   nextPause(failure) {
     this.#failedAt ??= now();
-    // Clients that failed together must not come back together.
+    // Add jitter, so that clients that failed together do not retry together.
     const jittered = (this.#ceiling / 2) * (1 + Math.random());
     this.#ceiling = Math.min(LAST_CEILING, this.#ceiling * 2);
     const pause = jittered + (failure ? retryAfterOf(failure) * 1000 : 0);

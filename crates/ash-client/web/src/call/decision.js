@@ -1,4 +1,4 @@
-// What a call does after each copy of its request.
+// Decides what a call does after each response or failure: resend, sign again, or end.
 //
 // conformance/vectors/decisions.json holds the cases, which the Rust client runs too.
 
@@ -9,7 +9,10 @@
 import { endsBook } from "../books/cache.js";
 import { isSpentOrLost } from "../refusal.js";
 
-/** More would pile handlers onto one locked key, and use up the rate limit. */
+/**
+ * How often an idempotent call may get a new context. More would queue up handlers that wait for the same
+ * idempotency key, and would use up the rate limit.
+ */
 const MAX_IDEMPOTENT_REPLACEMENTS = 4;
 
 /**
@@ -21,7 +24,7 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  * @property {boolean} keepsAnswer The server has announced that it keeps the answer.
  * @property {number} replacements How many contexts the call had before this one.
  * @property {boolean} hasCorrectedClock
- * @property {boolean} isInDoubt An earlier copy with this context has lost its answer.
+ * @property {boolean} isInDoubt An earlier copy with this context may have run, and its response is unknown.
  * @property {boolean} isOnlyCopy No other copy with this context may have run.
  * @property {boolean} mayHaveRetried The transport may have sent this copy more than once.
  * @property {boolean} needsKeptAnswer Only the kept answer can tell what the call needs to know of this response.
@@ -29,7 +32,8 @@ const MAX_IDEMPOTENT_REPLACEMENTS = 4;
  */
 
 /**
- * - `correct clock`: sign the same context at a corrected time. It still runs one handler at most.
+ * - `correct clock`: sign the same context again with a corrected timestamp. The handler still runs at most
+ *   once.
  * - `replace`: sign with another context.
  * - `resend`: send the same copy again, if there is time.
  * @typedef {"correct clock" | { replace: PageUse } | "resend" | "end"} Step
@@ -52,16 +56,17 @@ export function nextStep(outcome, situation, isCleared) {
     }
     if (isCleared) return "end";
   }
-  // Any other route may be one that ASH does not protect, where each copy would run.
+  // Resend only if the server keeps the answer or the call is idempotent. Otherwise the route may not be
+  // protected by ASH at all, and every copy would run.
   const mayResend = situation.keepsAnswer || situation.isIdempotent;
   const retries429 = situation.isInDoubt || situation.isIdempotent;
   return mayResend && (mayPass(outcome, retries429) || situation.needsKeptAnswer) ? "resend" : "end";
 }
 
 /**
- * Whether the same request may fare better later.
+ * Whether the failure is transient, so that a retry may succeed.
  * @param {Outcome} outcome
- * @param {boolean} retries429 About a gateway's 429.
+ * @param {boolean} retries429 Whether a 429 from a gateway counts.
  */
 export function mayPass({ kind, response, refusal }, retries429) {
   if (kind === "unmarked") {
@@ -74,7 +79,8 @@ export function mayPass({ kind, response, refusal }, retries429) {
 /** @param {Situation} situation */
 function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
   if (isIdempotent) return replacements < MAX_IDEMPOTENT_REPLACEMENTS;
-  // A call's third context is never a page, so this comes to an end.
+  // A page can always be replaced, but an ordinary context only if it is the call's first. This terminates,
+  // because a call's third context is never a page.
   return !isGiven && (replacements === 0 || Boolean(grant.page));
 }
 
@@ -84,11 +90,12 @@ function mayReplace({ grant, isIdempotent, isGiven, replacements }) {
  * @param {boolean} isCleared
  */
 function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCopy }, isCleared) {
-  // An outer layer turned the earlier try away, as with 401, and the server finds its context
-  // unspent but unfit. The caller has signed in again since, so it needs a new context.
+  // The context was taken over from a try that an outer layer rejected, for example with 401. If it has since
+  // expired, or the user has changed after a new sign-in, the call needs a new one.
   const isLeftOver = grant.earlier && !isInDoubt && !grant.page;
   const isSafe = isCleared || (isRead && isOnlyCopy);
-  // The refusal of a `HEAD` has no JSON to say `unused`, so any refusal of a page counts.
+  // Sign a read again after any refusal of its page. This cannot depend on `unused`, because the refusal of a
+  // `HEAD` has no body.
   if (isRead && grant.page) return true;
   if (code === "ASH_CTX_NOT_FOUND") return isSafe || isIdempotent;
   if (code === "ASH_CTX_EXPIRED") return isSafe || isIdempotent || isLeftOver;
@@ -97,8 +104,8 @@ function shouldReplace(code, { grant, isRead, isIdempotent, isInDoubt, isOnlyCop
 }
 
 /**
- * If a second page fails too, the route may be one that takes no pages. So the third try of a call
- * has a context.
+ * Whether the next context may be a page. If two pages have failed, the route may not accept pages, so the
+ * third attempt fetches an ordinary context.
  * @param {string} code
  * @param {Situation} situation
  * @returns {PageUse}

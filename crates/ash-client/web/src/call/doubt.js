@@ -1,20 +1,24 @@
-// Which failure the caller is shown once a copy has lost its answer.
+// Chooses which failure the caller sees when a call is in doubt: a copy may have run, and its response is
+// unknown.
 //
-// A later copy's failure must not hide the doubt. A library that saw its 401, say, would refresh
-// a token and call again.
+// A later copy's failure must not hide that. For example, a library that saw a later 401 would refresh its
+// token and call again, which could run the handler twice.
 
 /** @import { Situation } from "./decision.js" */
 /** @import { Outcome } from "./outcome.js" */
 import { isRedirect, isTurnedAway, timedOut } from "./outcome.js";
 
 /**
- * Whether the outcome, unless it clears its context, leaves the caller without an answer.
+ * Whether this outcome puts the call in doubt, unless the ledger shows that it did not run.
  * @param {Outcome} outcome
  */
 export const raisesDoubt = (outcome) => !(outcome.kind === "handled" || isRedirect(outcome) || isTurnedAway(outcome));
 
 export class Doubt {
-  /** @type {Outcome | undefined} What the call ends with if the doubt lasts. A doubt that was taken over starts without one. */
+  /**
+   * @type {Outcome | undefined} The failure to report if the call stays in doubt. There is none at first if
+   *   the doubt came from an earlier call.
+   */
   #failure;
 
   /** @param {boolean} isRaised */
@@ -23,17 +27,18 @@ export class Doubt {
   }
 
   /**
-   * Takes in the outcome of a copy that is not cleared, and after which the call goes on.
+   * Records the outcome of a copy that may have run, before the call sends another.
    * @param {Outcome} outcome
    */
   note(outcome) {
-    // Without a doubt, a call goes on only to learn a redirect's address. It can end with that redirect.
+    // The first outcome is always saved. If it raises no doubt, it is a redirect, which the call resends only
+    // to learn its address, and which it can still return.
     if (!this.isRaised || (raisesDoubt(outcome) && this.#yieldsTo(outcome))) this.#failure = outcome;
     this.isRaised = true;
   }
 
   /**
-   * What the call ends with, given the outcome of its last copy, which is not cleared.
+   * Chooses between the last copy's outcome and the saved failure, for a call that may have run.
    * @param {Outcome} last
    * @param {Situation} situation
    * @returns {Outcome}
@@ -46,17 +51,17 @@ export class Doubt {
   #showsLast = (last, { isRead, isIdempotent, keepsAnswer }) => {
     if (!this.isRaised || last.kind === "handled") return true;
     if (last.kind === "timed out") return !this.#failure;
-    // Nothing is withheld from a call that may be repeated.
+    // A read or an idempotent call is safe to retry, so it can see the last failure.
     if (isRead || isIdempotent) return true;
     if (last.kind === "unmarked" && [401, 403].includes(last.response.status)) return false;
-    // A server that keeps no answers may not mark its handler's response either.
+    // A server that keeps no answers may also omit `x-ash-verified`, so this may be the handler's response.
     if (last.kind === "unmarked" && !keepsAnswer) return true;
     return raisesDoubt(last) && this.#yieldsTo(last);
   };
 
   /**
-   * The first failure stays, unless a later refusal says more. A 452 tells that the context is
-   * spent, and any refusal tells more than that of a timestamp which has been corrected.
+   * Whether a later failure replaces the saved one. Normally it does not. A 452 does, since it shows that the
+   * context is spent. Any refusal also replaces that of a timestamp, which has since been corrected.
    * @param {Outcome} later
    */
   #yieldsTo({ refusal }) {

@@ -16,16 +16,17 @@ import { recognize } from "../refusal.js";
 /**
  * @typedef {object} Grant The context or page that a call signs with, and what is known of its past.
  * @property {AnyContext} context
- * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] The way back to its book.
+ * @property {{ timestamp: () => number, refused: (code: string) => void }} [page] For a page: its book's
+ *   clock, and a callback for a refusal.
  * @property {Moment} [receivedAt] When the context or its book arrived. Absent if the caller passed it in.
- * @property {EarlierCall} [earlier] Present if the context is taken over.
+ * @property {EarlierCall} [earlier] Present if the context was taken over from an earlier call.
  */
 
 /**
- * @typedef {object} EarlierCall How the call ended that left its context to be taken over.
- * @property {Moment} [turnedAwayAt] When its first copy was sent, if an outer layer turned each copy away, as
- *   with 401. Absent if the call is in doubt.
- * @property {Moment} [endedAt] The start of the minute for which it is remembered.
+ * @typedef {object} EarlierCall How the earlier call ended, whose context this call has taken over.
+ * @property {Moment} [turnedAwayAt] If an outer layer rejected every copy, for example with 401, when the
+ *   first was sent. Absent if the call is in doubt.
+ * @property {Moment} [endedAt] When the call ended. It is remembered for a minute from then.
  */
 
 /**
@@ -40,13 +41,13 @@ import { recognize } from "../refusal.js";
 export function obtain(cache, send, { books = true, upstreamServer, v1, after, scope }, asking, pageUse) {
   // Only our own servers have books, and a `GET` has no body in which to ask for one.
   const hasBooks = books && !upstreamServer && !v1 && asking.fields;
-  // A page signs a whole body and follows nothing.
+  // A page cannot have a scope or continue a chain.
   if (!hasBooks || after || scope) return fetchGrant(send, asking, false);
   return cache.obtain(asking, pageUse, (withBook) => fetchGrant(send, asking, withBook));
 }
 
 /**
- * Rejects with an `AshError` that holds the response, if that has no context.
+ * Fetches a context. If the response has none, it rejects with an `AshError` that holds the response.
  * @param {Send} send
  * @param {ContextRequest} asking
  * @param {boolean} withBook
@@ -57,7 +58,7 @@ export async function fetchGrant(send, asking, withBook) {
   const askedAt = now();
   const response = await send(url, initFor(asking, withBook));
   const { ok, status } = response;
-  // A context route that checks its input against a schema answers so to a key that it does not know.
+  // A context route that validates its input may reject the unknown `book` field, so ask again without it.
   if (withBook && (status === 400 || status === 422)) return fetchGrant(send, asking, false);
 
   const { book: issuedBook, ...context } = parseMembers(ok ? await peek(response) : "");
@@ -74,6 +75,6 @@ export async function fetchGrant(send, asking, withBook) {
   const book = withBook ? Book.read(issuedBook, askedAt, receivedAt, request.headers) : undefined;
   const serverTime = book?.issuedAt ?? dateOf(response);
   if (serverTime) setClock(url, serverTime);
-  // Signing checks its members.
+  // The cast is safe, because signing validates the context's members.
   return { context: /** @type {AnyContext} */ (/** @type {unknown} */ (context)), receivedAt, book };
 }

@@ -1,8 +1,14 @@
-// One call: get a context, sign, and send copies until the call ends.
+// Runs one call: gets a context, signs the request, and sends it until the call ends.
 //
-// Each copy has an `outcome`. The `ledger` tells whether that proves that the context did not run,
-// the `decision` gives the next step, and the `doubt` chooses which failure the caller is shown.
-// The Rust client has the same files in src/call; change both together.
+// A "copy" is one transmission of the signed request. A "try" is one run of this module, and a call has
+// several if a layer above retries it or follows a redirect. An "outer layer" is whatever answers in front of
+// ASH on the server, such as a gateway or authentication middleware.
+//
+// After each copy, `outcome` classifies the result, and `ledger` checks whether it shows that the context did
+// not run. `decision` then chooses the next step. If the call fails, `doubt` chooses which failure the caller
+// sees.
+//
+// The Rust client has the same files in src/call. Change both together.
 
 /** @import { AshResponse } from "../../ash.js" */
 /** @import { BookCache, PageUse } from "../books/cache.js" */
@@ -36,7 +42,7 @@ export class Call {
   #request;
   #options;
   #tries;
-  /** @type {UnsettledCall | undefined} What a later call takes over if this one ends now. */
+  /** @type {UnsettledCall | undefined} The context that a retry would take over if this call ended now. */
   #unsettled;
   #replacements = 0;
   #hasCorrectedClock = false;
@@ -80,13 +86,14 @@ export class Call {
       const ending = await this.#sendCopies(grant, backoff);
       if (typeof ending !== "string") return ending;
       this.#replacements++;
-      // Any call but an idempotent one starts afresh, and with new time.
+      // Reset the retry deadline for the new context. An idempotent call keeps one deadline for all of its
+      // contexts, and also keeps its record of a context that may have run.
       if (!idempotent) [this.#unsettled, backoff] = [undefined, new Backoff(settleWithin)];
       grant = await this.#obtain(ending, backoff);
     }
   }
 
-  /** The context of an equal write that may have run. */
+  /** Takes over the context of an earlier, identical write that may have run, if there is one. */
   #takeOver() {
     const earlier = this.#tries.takeOver(this.#request);
     if (!earlier) return undefined;
@@ -96,7 +103,8 @@ export class Call {
   }
 
   /**
-   * Takes a page or fetches a context. An idempotent call tries the context route again.
+   * Takes a page or fetches a context. An idempotent call retries the context route after a transient
+   * failure.
    * @param {PageUse} pageUse
    * @param {Backoff} backoff
    */
@@ -115,7 +123,7 @@ export class Call {
         failure = error;
       }
       const response = failure?.response;
-      // An `AshError` without a response is a fault of the call itself, or the end of its time.
+      // An `AshError` without a response means an invalid call or a passed deadline, so do not retry it.
       const isPassing = response ? mayPass(outcomeOfResponse(response), true) : !(failure instanceof AshError);
       const pause = options.idempotent && isPassing && backoff.nextPause(response);
       if (!pause) throw failure;
@@ -137,12 +145,12 @@ export class Call {
     const { turnedAwayAt } = grant.earlier ?? {};
     const doubt = new Doubt(Boolean(grant.earlier) && !turnedAwayAt);
     let hasAskedForKeptAnswer = false;
-    // If this context is cleared, one that it has replaced may still have run.
+    // Save the record of the previous context. It may have run even if this one turns out not to.
     const replaced = this.#replacements > 0 ? this.#unsettled : undefined;
     for (;;) {
       throwIfAborted(signal);
       markAbortOf(signal);
-      // This comes before the send, since the caller may abort at any moment.
+      // Record the copy before sending it, because the caller may abort at any moment.
       ledger.recordCopy(contextId);
       this.#leaveUnsettled(grant, {});
       const [sentAt, mayHaveRetried] = [turnedAwayAt ?? now(), this.#client.transport.mayRetry(request)];
@@ -188,8 +196,11 @@ export class Call {
   }
 
   /**
-   * A redirect has no mark, and CORS may hide that of an error. The handler's comes back as a kept
-   * answer, and an outer layer's comes again. A kept redirect also shows the address that a browser hides.
+   * Whether to resend in order to get the kept answer.
+   *
+   * A redirect could be the handler's or an outer layer's. So could an error whose `x-ash-verified` CORS
+   * hides. After a resend, the handler's comes back as a kept answer, and the other is repeated. A kept
+   * redirect also shows the address that a browser hides.
    * @param {Outcome} outcome
    * @param {Doubt} doubt
    */
@@ -209,7 +220,8 @@ export class Call {
   #end(last, doubt, situation) {
     const [{ grant }, { upstreamServer, v1 }, request] = [situation, this.#options, this.#request];
     const isInDoubt = doubt.isRaised || raisesDoubt(last);
-    // Otherwise each equal call would renew the minute, and none would ever run.
+    // After a final refusal, do not restart the minute for which the call is remembered. Otherwise every
+    // identical call would inherit the dead context, and none would ever run.
     const hasLastWord = last.refusal && isLastWord(last.refusal);
     const endedAt = hasLastWord ? grant.earlier?.endedAt : undefined;
     this.#leaveUnsettled(grant, { turnedAwayAt: isInDoubt ? undefined : situation.sentAt, endedAt });

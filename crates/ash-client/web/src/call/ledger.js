@@ -1,8 +1,8 @@
-// Whether a call may have run its handler. Only this file can decide that it did not.
+// Tracks whether a call may have run its handler. Only this file can decide that it did not.
 //
-// A context may have run from the moment that a copy signed with it is handed to the transport,
-// until a proof clears it. A refusal alone is no proof: browsers and proxies resend a request whose
-// answer was lost, so the refusal may answer a second copy after the first has run.
+// Once a copy is handed to the transport, its context counts as "may have run", until firm evidence "clears"
+// it. A refusal alone is not enough. Browsers and proxies resend a request whose response was lost, so the
+// refusal may be for a second copy after the first has run.
 
 /** @import { Refusal } from "../refusal.js" */
 /** @import { Situation } from "./decision.js" */
@@ -32,7 +32,7 @@ const ABOUT_CONTENT = [
 
 /** The copies that one call has sent or taken over, in all of its tries. */
 export class Ledger {
-  /** @type {string[]} The context of each copy that no proof has cleared. */
+  /** @type {string[]} The context id of each copy that may have run. */
   #uncleared = [];
   /** @type {string | undefined} */
   #last;
@@ -49,7 +49,7 @@ export class Ledger {
   }
 
   /**
-   * Clears the context if the outcome proves that it has not run. Gives whether it did so.
+   * Clears the context if the outcome shows that it did not run. Returns whether it was cleared.
    * @param {Outcome} outcome
    * @param {Situation} situation
    */
@@ -66,7 +66,8 @@ export class Ledger {
 }
 
 /**
- * Every proof that no copy signed with the context has run a handler.
+ * Whether it is certain that no copy with this context ran a handler. These five cases are the only evidence
+ * that counts.
  * @param {Outcome} outcome
  * @param {Situation} situation
  */
@@ -74,10 +75,10 @@ function provesNotRun({ kind, refusal }, situation) {
   const { grant, isOnlyCopy } = situation;
   // 1. The connection was refused for every copy, and the transport tried only once.
   if (kind === "not connected") return isOnlyCopy && !situation.mayHaveRetried;
-  // 2. The one copy that spent the context was refused.
+  // 2. The kept answer is a refusal, so the one copy that spent the context did not run.
   if (kind === "kept refusal") return true;
   if (!refusal?.isSurelyOurs) return false;
-  // 3. The store that does not know the context began before the first copy was sent.
+  // 3. The store lost the context in a restart, before the first copy was sent.
   if (refusal.code === "ASH_CTX_NOT_FOUND") return !situation.isInDoubt && missedBothStores(refusal, situation);
   // 4. The server has spent the page without running a handler.
   if (grant.page) return refusal.code === "ASH_FORBIDDEN" || refusal.unused === grant.context.contextId;

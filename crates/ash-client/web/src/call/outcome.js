@@ -4,18 +4,19 @@
 import { unsettled } from "../error.js";
 
 /**
- * - `handled`: the handler's response, or its kept answer. The server marks only a handler's failures,
- *   so any success counts.
+ * - `handled`: the handler's response, or its kept answer. The server adds `x-ash-verified` only to error
+ *   responses, so any 2xx counts.
  * - `kept refusal`: the refusal that the server kept as the answer to the copy that spent the context.
- * - `unmarked`: a redirect, or a failure from a gateway, an outer layer or a server that marks nothing.
- * - `timed out`: the time for resending ran out.
+ * - `unmarked`: a redirect, or an error without `x-ash-verified`. That comes from a gateway, an outer layer,
+ *   or a server that never sends the header.
+ * - `timed out`: the retry deadline has passed.
  * @typedef {{ kind: "handled" | "unmarked", response: Response, refusal?: undefined }
  *   | { kind: "refused" | "kept refusal", response: Response, refusal: Refusal }
  *   | { kind: "not connected" | "broken" | "timed out", error: unknown, response?: undefined, refusal?: undefined }
  * } Outcome
  */
 
-/** A browser does not tell a failure to connect from a connection that broke. Node and Bun do. */
+/** The error codes for a failure to connect. Node and Bun set them, but browsers do not. */
 const NOT_CONNECTED = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN", "UND_ERR_CONNECT_TIMEOUT"];
 
 /**
@@ -46,7 +47,7 @@ export const timedOut = () => ({ kind: "timed out", error: unsettled() });
 export const isRedirect = ({ kind, response }) => kind === "unmarked" && response.status < 400;
 
 /**
- * Whether an outer layer has refused the request for good, as with 401, 403 or 404.
+ * Whether an outer layer rejected the request with a 4xx that is not transient, such as 401, 403 or 404.
  * @param {Outcome} outcome
  */
 export const isTurnedAway = ({ kind, response }) =>

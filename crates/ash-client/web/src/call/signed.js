@@ -1,4 +1,4 @@
-// A request that has been signed, and the opening of its kept answer.
+// Signs a request, sends one copy of it, and decrypts its kept answer.
 
 /** @import { Signal } from "../abort.js" */
 /** @import { CallOptions } from "../options.js" */
@@ -20,7 +20,7 @@ import { toText } from "../text.js";
 import { outcomeOfError, outcomeOfResponse } from "./outcome.js";
 
 /**
- * @typedef {object} SignedRequest Every copy of it is the same, byte for byte.
+ * @typedef {object} SignedRequest A signed request. Every copy that is sent is identical, byte for byte.
  * @property {CallRequest} request
  * @property {number} timestamp
  * @property {import("../../ash.js").Receipt} receipt
@@ -53,7 +53,7 @@ export async function signRequest(unsigned, context, timestamp, options) {
 }
 
 /**
- * Sends one copy. If its refusal holds the answer to another copy, that is the response.
+ * Sends one copy. If the refusal holds the kept answer to an earlier copy, this returns that answer.
  * @param {Send} send
  * @param {SignedRequest} signed
  * @param {Signal} signal
@@ -72,7 +72,7 @@ export async function sendCopy(send, signed, signal, isIdempotent) {
       await nameChangedParts(refusal, request);
       return (await replay(response, refusal, seal, signed)) ?? outcome;
     }
-    // A short answer that breaks off must fail within the call, which can fetch it again.
+    // Buffer a short body here. If it breaks off, the call is then still running and can retry.
     const awaitsBody = (signed.keepsAnswer || isIdempotent) && (response.status < 400 || outcome.kind === "handled");
     const patience = awaitsBody ? patienceFor(response) : 0;
     await peek(response, patience);
@@ -86,8 +86,8 @@ export async function sendCopy(send, signed, signal, isIdempotent) {
 }
 
 /**
- * The outcome of the copy that spent the context, if the refusal holds it. An answer without its
- * body is no response, so its head is noted on the refusal instead.
+ * The outcome of the copy that spent the context, if the refusal holds it. If the server did not keep the
+ * body, there is no response to return, so the status and headers are added to the refusal instead.
  * @param {Response} carrier
  * @param {Refusal} refusal
  * @param {Seal} seal
@@ -108,7 +108,8 @@ async function replay(carrier, refusal, seal, signed) {
 }
 
 /**
- * Rejects or gives nothing, unless the answer was sealed for this very request and is well-formed.
+ * Decrypts a kept answer. It rejects or returns `undefined` if the answer is malformed or is for another
+ * request.
  * @param {string} sealed
  * @param {Seal} seal
  */

@@ -1,4 +1,5 @@
-// Calls that may have run, remembered so that a later call takes over their context.
+// Remembers "unsettled" writes, which may have run but did not deliver their response. A retry takes over
+// such a write's context, so that the handler runs at most once.
 
 /** @import { CallOptions } from "../options.js" */
 /** @import { CallRequest } from "../request.js" */
@@ -24,7 +25,7 @@ const REMEMBERED_FOR = 60_000;
 let begun = 0;
 
 /**
- * Equal for two tries of one call, and for no two calls that a server could tell apart.
+ * A key that is the same for a call and its retry, and differs for calls that a server could tell apart.
  * @param {CallRequest} request
  * @param {CallOptions} options
  */
@@ -74,7 +75,8 @@ export class Tries {
     const [earlier] = calls.splice(at, 1);
     this.#number = earlier.number;
 
-    // A multipart form has a new boundary each time, and a kept answer opens only for the bytes that ran.
+    // Reuse the earlier body. A rebuilt multipart form has a new boundary, but a kept answer can be decrypted
+    // only with the hash of the original bytes.
     const [{ url, body }, headers] = [earlier.request, new Headers(request.headers)];
     const contentType = earlier.request.headers.get("content-type");
     if (contentType) headers.set("content-type", contentType);
@@ -116,13 +118,13 @@ export class Tries {
     this.#forgetOutdated();
   }
 
-  /** Gives the calls that are left. */
+  /** Forgets the calls that have expired or were superseded, and returns the rest. */
   #forgetOutdated() {
     const client = this.#client;
     client.calls = client.calls.filter(({ request: { method, url }, grant, number }) => {
       // The kept answer of a `PUT` or `DELETE` would report a state that a later write has replaced.
       const isOutdated = ["PUT", "DELETE"].includes(method) && number < (client.lastWrites.get(url.href) ?? 0);
-      // Only time that has surely passed counts, since a call that is forgotten can run again.
+      // Use the lower bound on the elapsed time, because forgetting a call too early could let it run twice.
       return !isOutdated && atLeastSince(grant.earlier.endedAt ?? now()) < REMEMBERED_FOR;
     });
     return client.calls;
