@@ -40,7 +40,7 @@ fn with_and_without_answers(name: &str, scenario: impl Fn(&[&str]) -> Figures + 
     };
     let most = with.most_for_one_client.max(without.most_for_one_client);
     println!("| {name} | {} | {} | {when} |", with.in_doubt, without.in_doubt);
-    println!("The most calls in doubt for one client: {most}");
+    println!("The most calls in doubt for one client, 429s aside: {most}");
 
     if is_full_size() {
         assert!(last_sent <= MARGIN, "{with:?} and {without:?}");
@@ -84,6 +84,12 @@ fn write_through(mut fleet: Fleet, down: Down, outage: impl FnOnce(&mut Fleet)) 
     Figures::of(&ledger, down, up_at)
 }
 
+/// Whether the call ended in doubt with anything but a 429. After a 429 a client keeps its book, so
+/// its next page can end in doubt too.
+fn drops_the_book(record: &Record) -> bool {
+    record.is_in_doubt() && !matches!(record.ending, Ending::Failed { status: Some(429), .. })
+}
+
 fn language_of(client: usize) -> Language {
     Language::ALL[client % 2]
 }
@@ -115,8 +121,9 @@ fn assert_bounds_at_any_speed(
         );
     }
     if down == Down::StoreAlone {
-        // A client that has learnt of one doubt starts no call that ends in another.
-        let doubts = || refusals.iter().filter(|it| it.is_in_doubt() && overlap(&it.span, outage));
+        // A client that has dropped its book after one doubt starts no call that ends in another.
+        let doubts =
+            || refusals.iter().filter(|it| drops_the_book(it) && overlap(&it.span, outage));
         for first in doubts() {
             let second =
                 doubts().find(|it| it.client == first.client && it.span.start > first.span.end);
@@ -137,7 +144,8 @@ struct Figures {
 impl Figures {
     fn of(ledger: &Ledger, down: Down, up_at: Instant) -> Self {
         let doubts = || ledger.doubts();
-        let of_its_client = |one: &Record| doubts().filter(|it| it.client == one.client).count();
+        let of_its_client =
+            |one: &Record| ledger.count(|it| it.client == one.client && drops_the_book(it));
         let sent_after = |doubt: &Record| doubt.span.start.saturating_duration_since(up_at);
         Self {
             down,
