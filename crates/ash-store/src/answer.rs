@@ -1,21 +1,22 @@
-//! What a store keeps of a call's response.
+//! A stored response, which a client can recover if it lost the original.
 
 use ash_core::ContextId;
 use ash_core::answer::SealedAnswer;
 
 use crate::UnixMillis;
 
-/// The sealed response to the request that spent a context or a page.
+/// The encrypted response to a request, stored so that a client can recover it by retrying.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct KeptAnswer {
-    /// The context or page. A store keeps the answer apart from its record, as `answer:<id>`.
+    /// The id of the context or page that the request spent. The answer is stored separately from
+    /// that context's record, under the key `answer:<id>`.
     pub id: ContextId,
-    /// The response.
+    /// The encrypted response.
     pub sealed: SealedAnswer,
     /// When the server sealed it.
     pub kept_at: UnixMillis,
-    /// The first moment at which it can no longer be read.
+    /// When the answer expires. It must not be returned from this moment on.
     pub keep_until: UnixMillis,
 }
 

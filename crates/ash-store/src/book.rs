@@ -6,13 +6,15 @@ use ash_core::book::{BookId, BookKey, PAGES};
 use crate::record::keep_until;
 use crate::{StoreError, UnixMillis};
 
-/// The part of a book that never changes. A store must give back every field as it got it.
+/// A stored book: a batch of one-time contexts, called pages, that are derived from one key. A
+/// store must return every field unchanged.
 ///
-/// Which pages are spent is the store's own affair: see [`Store::spend_page`](crate::Store::spend_page).
+/// This type does not say which pages are spent. Each store tracks that in its own way: see
+/// [`Store::spend_page`](crate::Store::spend_page).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Book {
-    /// The key under which it is stored.
+    /// The book's id, under which it is stored.
     pub id: BookId,
     /// The secret from which its pages are derived.
     pub key: BookKey,
@@ -20,9 +22,9 @@ pub struct Book {
     pub mode: Mode,
     /// When it was issued.
     pub issued_at: UnixMillis,
-    /// The first moment at which the server no longer accepts its pages.
+    /// When the book expires. The server refuses its pages from this moment on.
     pub expires_at: UnixMillis,
-    /// All else that the server notes, such as the user, as text that a store need not read.
+    /// The server's other data about the book, such as its user. A store treats it as opaque text.
     pub details: Option<Box<str>>,
 }
 
@@ -38,13 +40,14 @@ impl Book {
         Self { id, key, mode, issued_at, expires_at, details: None }
     }
 
-    /// The first moment at which a store may forget the book.
+    /// When a store may delete the book: [`RETENTION`](crate::RETENTION) after it expires.
     pub fn keep_until(&self) -> UnixMillis {
         keep_until(self.expires_at)
     }
 
-    /// [`StoreError::NotFound`] for a number outside the book, and for any page from
-    /// [`keep_until`](Self::keep_until) on, when the marks of spent pages may be gone.
+    /// Checks a page before a store marks it as spent. It fails with [`StoreError::NotFound`] if
+    /// the number is outside the book. It also does so from [`keep_until`](Self::keep_until) on,
+    /// because the record of which pages are spent may have been deleted by then.
     pub fn check_page(&self, number: u32, now: UnixMillis) -> Result<(), StoreError> {
         if number >= PAGES || now >= self.keep_until() {
             return Err(StoreError::NotFound);

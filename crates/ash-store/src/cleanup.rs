@@ -1,4 +1,4 @@
-//! The background task that keeps a SQL store small.
+//! The background task that deletes a SQL store's expired rows.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,7 +7,8 @@ use tokio::task::JoinHandle;
 
 use crate::{Store, UnixMillis};
 
-/// Calls [`Store::clean_up`] until it is done, once every `period`, for as long as the store lives.
+/// Starts a task that deletes expired entries once every `period`, by calling [`Store::clean_up`]
+/// until nothing is left. The task ends after the store is dropped.
 ///
 /// Only SQL stores need this, and [`connect`](crate::connect) starts it for them. Like
 /// `tokio::spawn`, it must be called within a Tokio runtime.

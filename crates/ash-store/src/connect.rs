@@ -1,4 +1,4 @@
-//! Any store from a URL.
+//! Opens any kind of store from a URL.
 
 use std::sync::Arc;
 

@@ -6,13 +6,14 @@ type Cause = Box<dyn std::error::Error + Send + Sync>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
-    /// A record with this id is there already.
+    /// An entry with this id already exists.
     #[error("a context with this id exists")]
     AlreadyExists,
     /// The store is at its capacity.
     #[error("the store is full")]
     Full,
-    /// There is no such record, or none that is safe to spend.
+    /// There is no such record. A record from before a failover may also be reported as not found,
+    /// since it is not safe to spend.
     #[error("the context is not in the store")]
     NotFound,
     /// The record has expired.
@@ -21,10 +22,11 @@ pub enum StoreError {
     /// The record was spent before.
     #[error("the context was already spent")]
     AlreadySpent,
-    /// The record is unknown, unspent or continued by another.
+    /// A chain cannot continue from this record, because it is unknown, unspent, or already linked
+    /// to another context.
     #[error("the context cannot be continued")]
     NotLinkable,
-    /// There was no answer within the time limit. The operation may still take effect.
+    /// The store did not answer within the timeout. The operation may still take effect.
     #[error("the store did not answer in time")]
     TimedOut,
     /// The backend failed. The text is for logs, not for clients.
@@ -77,13 +79,13 @@ pub enum ConnectError {
         "a table name must be 1 to 40 lower-case letters, digits or _, and not start with a digit"
     )]
     TableName,
-    /// MySQL would not commit a spend.
+    /// The MySQL connections have `autocommit` off, so a spend would not be committed.
     #[error("the MySQL connections have autocommit off, so a spend could be undone; turn it on")]
     AutocommitOff,
     /// A later release has changed the tables.
     #[error("the tables have schema version {0}, which needs a newer ash-store")]
     NewerSchema(u64),
-    /// The table belongs to something else.
+    /// A table with the store's name exists, but has other columns.
     #[error("the table exists with other columns; drop it or choose another table name")]
     ForeignTable,
     /// The server could not be reached or used.

@@ -4,29 +4,30 @@ use ash_core::{Binding, ChainHash, ContextId, Mode, Nonce};
 
 use crate::{RETENTION, StoreError, UnixMillis};
 
-/// A context as the server remembers it. A store must give back every field as it got it.
+/// A stored context. A store must return every field unchanged.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Record {
-    /// The key.
+    /// The context's id, under which it is stored.
     pub id: ContextId,
     /// The signing key. Only an ASHv1 context can be without one.
     pub nonce: Option<Nonce>,
     /// The endpoint that it was issued for.
     pub binding: Binding,
-    /// Its mode. Records written by the Node SDK have none.
+    /// The context's mode. Records written by the Node SDK have none.
     pub mode: Option<Mode>,
     /// When it was issued.
     pub issued_at: UnixMillis,
-    /// The first moment at which it can no longer be spent.
+    /// When the context expires. It cannot be spent from this moment on.
     pub expires_at: UnixMillis,
-    /// All else that the server notes, such as metadata, as text that a store need not read.
+    /// The server's other data about the context, such as metadata. A store treats it as opaque
+    /// text.
     pub details: Option<Box<str>>,
     /// When it was spent.
     pub spent_at: Option<UnixMillis>,
     /// The hash of the proof that spent it. The Node SDK records none.
     pub proof_hash: Option<ChainHash>,
-    /// The context that continued its chain.
+    /// The next context in its chain, as set by [`Store::link`](crate::Store::link).
     pub next: Option<ContextId>,
 }
 
@@ -52,12 +53,13 @@ impl Record {
         }
     }
 
-    /// [`StoreError::Expired`] or else [`StoreError::AlreadySpent`], if either is so.
+    /// Checks that the context can be spent. It fails with [`StoreError::Expired`] if the context
+    /// has expired, and otherwise with [`StoreError::AlreadySpent`] if it is spent.
     pub fn check_spendable(&self, now: UnixMillis) -> Result<(), StoreError> {
         check_spendable(self.expires_at, self.spent_at, now)
     }
 
-    /// The first moment at which a store may forget the record.
+    /// When a store may delete the record: [`RETENTION`] after it expires.
     pub fn keep_until(&self) -> UnixMillis {
         keep_until(self.expires_at)
     }

@@ -1,4 +1,4 @@
-//! The contract of every store.
+//! The trait that every store implements.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -11,21 +11,24 @@ use async_trait::async_trait;
 
 use crate::{Book, KeptAnswer, Record, StoreError, UnixMillis};
 
-/// Keeps contexts, and lets each be spent once by all who share the store.
+/// Storage for contexts. It lets each one be spent at most once, across all instances that share
+/// the store.
 ///
-/// Ids and keys compare byte for byte. Time is an argument; a store needs no clock of its own.
-/// `ash_conformance::store_contract` tests an implementation. The methods for books, for answers
-/// and for the store's age are optional.
+/// Implement it to add a backend, and test that with `ash_conformance::store_contract`. The methods
+/// for books, for answers and for the store's age are optional.
+///
+/// Compare ids and keys byte for byte. Methods take the time as an argument, so a store needs no
+/// clock of its own.
 ///
 /// Any operation may fail with [`StoreError::Overloaded`], but only if it has changed nothing and
 /// never will. Where that is not certain, the error is [`StoreError::TimedOut`].
 #[async_trait]
 pub trait Store: Debug + Send + Sync + 'static {
-    /// Keeps a new, unspent record until [`Record::keep_until`] or later. Never overwrites:
-    /// a known id is [`StoreError::AlreadyExists`].
+    /// Stores a new, unspent record until at least [`Record::keep_until`]. It never overwrites one:
+    /// if the id exists, it fails with [`StoreError::AlreadyExists`].
     async fn insert(&self, record: Record) -> Result<(), StoreError>;
 
-    /// The record, also if it is spent or expired.
+    /// Returns the record with this id, even if it is spent or expired.
     async fn get(&self, id: &ContextId) -> Result<Option<Record>, StoreError>;
 
     /// Atomically marks the record as spent by the proof with this hash. Of any number of calls,
@@ -38,12 +41,14 @@ pub trait Store: Debug + Send + Sync + 'static {
         now: UnixMillis,
     ) -> Result<(), StoreError>;
 
-    /// Atomically makes `next` the one continuation of a spent record. Repeating the call with the
-    /// same `next` succeeds. Anything else is [`StoreError::NotLinkable`].
+    /// Atomically records `next` as the only context that follows a spent record in a chain.
+    ///
+    /// It is idempotent: a second call with the same `next` succeeds. It fails with
+    /// [`StoreError::NotLinkable`] if the record is unknown, unspent or linked to another context.
     async fn link(&self, id: &ContextId, next: &ContextId) -> Result<(), StoreError>;
 
-    /// Adds one to a counter, which starts again once `window` has passed since its first hit.
-    /// A key is at most 255 bytes of printable ASCII.
+    /// Adds one hit to a rate-limit counter. The counter resets once `window` has passed since its
+    /// first hit. A key is at most 255 bytes of printable ASCII.
     async fn count(
         &self,
         key: &str,
@@ -51,34 +56,36 @@ pub trait Store: Debug + Send + Sync + 'static {
         now: UnixMillis,
     ) -> Result<Count, StoreError>;
 
-    /// Removes a bounded batch of the entries of any kind that are no longer needed, and tells how
-    /// many. Call it until that is zero. A store whose entries expire unaided has nothing to do.
+    /// Deletes a limited batch of entries that are no longer needed, and returns how many. Call it
+    /// until it returns zero. A store whose entries expire by themselves can always return zero.
     async fn clean_up(&self, now: UnixMillis) -> Result<u64, StoreError>;
 
-    /// Whether the store implements the three methods for books. Without them, a server with books
-    /// cannot be built on it.
+    /// Whether the store implements `insert_book`, `get_book` and `spend_page`. A server that has
+    /// books turned on cannot be built without them.
     fn keeps_books(&self) -> bool {
         false
     }
 
-    /// Keeps a new book, with no page spent, until [`Book::keep_until`] or later. Never overwrites:
-    /// a known id is [`StoreError::AlreadyExists`].
+    /// Stores a new book, with no page spent, until at least [`Book::keep_until`]. It never
+    /// overwrites one: if the id exists, it fails with [`StoreError::AlreadyExists`].
     async fn insert_book(&self, _book: Book) -> Result<(), StoreError> {
         Err(no_books())
     }
 
-    /// The book, also if it has expired.
+    /// Returns the book with this id, even if it has expired.
     async fn get_book(&self, _id: &BookId) -> Result<Option<Book>, StoreError> {
         Err(no_books())
     }
 
-    /// Atomically marks a page as spent, also if its book has expired. Of any number of calls, at
-    /// most one succeeds, and the others fail with [`StoreError::AlreadySpent`].
+    /// Atomically marks a page as spent, even if its book has expired. Of any number of calls for
+    /// one page, at most one succeeds, and the others fail with [`StoreError::AlreadySpent`].
     ///
-    /// `book` may be the caller's old copy, so the same operation must find the book still in the
-    /// store. If it is not, or if [`Book::check_page`] fails, the error is [`StoreError::NotFound`].
-    /// Whatever loses the marks of spent pages, such as an eviction or a failover, must lose the
-    /// book too.
+    /// `book` may come from the caller's cache, so the same atomic operation must check that the
+    /// book is still stored. If it is not, or if [`Book::check_page`] fails, the error is
+    /// [`StoreError::NotFound`].
+    ///
+    /// An eviction or failover that loses the record of spent pages must lose the book too.
+    /// Otherwise those pages could be replayed.
     async fn spend_page(
         &self,
         _book: &Book,
@@ -88,29 +95,29 @@ pub trait Store: Debug + Send + Sync + 'static {
         Err(no_books())
     }
 
-    /// A moment after which no page was accepted from any book that the store does not hold. For a
-    /// store that lives in one process, it is when the store was made, or later.
+    /// A time after which every page that was accepted belongs to a book that is still stored. For
+    /// a store in one process, it is when the store was created, or later.
     #[deprecated(note = "it compares two machines' clocks; implement and use `Store::age`")]
     fn complete_since(&self) -> Option<UnixMillis> {
         None
     }
 
-    /// Whether the store implements the two methods for answers. Without them, a server that keeps
-    /// answers cannot be built on it.
+    /// Whether the store implements `keep_answer` and `get_answer`. A server that keeps answers
+    /// cannot be built without them.
     fn keeps_answers(&self) -> bool {
         false
     }
 
-    /// Keeps an answer until its `keep_until`. If one with this id is there already, that one stays
-    /// and the call succeeds, so the server can safely try again.
+    /// Stores an answer until its `keep_until`. If an answer with this id exists, that one stays
+    /// and the call succeeds, so the server can safely retry.
     ///
-    /// Losing an answer leaves a call in doubt, but never lets it run twice. So answers need no
-    /// fence against a failover.
+    /// If an answer is lost, the client does not learn its call's result, but the call cannot run
+    /// twice. So answers need no protection against a failover.
     async fn keep_answer(&self, _answer: KeptAnswer) -> Result<(), StoreError> {
         Err(no_answers())
     }
 
-    /// The answer that is kept for a context or page, unless its `keep_until` has come.
+    /// Returns the answer that is stored for a context or page, unless its `keep_until` has come.
     async fn get_answer(
         &self,
         _id: &ContextId,
@@ -119,11 +126,12 @@ pub trait Store: Debug + Send + Sync + 'static {
         Err(no_answers())
     }
 
-    /// How long ago the store began, with nothing from before that can be spent.
+    /// How long ago the store started afresh, with nothing from before that can still be spent.
     ///
-    /// A client that sees from this that its context died with an earlier store signs its call
-    /// again. So a wrong age can run a handler twice. Leave this at `None` if the store can begin
-    /// while its predecessor still serves, as a promoted replica does.
+    /// Clients use this after a restart, to prove that a refused call never reached the earlier
+    /// store. They then sign that call again, so a wrong age can run a handler twice. Keep the
+    /// default, `None`, if this store can start while its predecessor still serves, as a promoted
+    /// replica can.
     async fn age(&self) -> Option<StoreAge> {
         None
     }
@@ -137,7 +145,7 @@ fn no_books() -> StoreError {
     StoreError::backend("this store does not keep books")
 }
 
-/// A counter after a hit.
+/// The state of a rate-limit counter after a hit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Count {
@@ -154,13 +162,13 @@ impl Count {
     }
 }
 
-/// Bounds on how long ago a store began.
+/// A lower and an upper bound on how long ago a store started. See [`Store::age`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct StoreAge {
-    /// It is at least this old.
+    /// The store is at least this old.
     pub least: Duration,
-    /// It is at most this old.
+    /// The store is at most this old.
     pub most: Duration,
 }
 

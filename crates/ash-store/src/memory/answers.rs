@@ -1,5 +1,5 @@
-//! Answers as the memory store keeps them. They take none of its capacity, so they never displace
-//! a context or a book. The server bounds them instead.
+//! The memory store's kept answers. They do not count towards its capacity, so they never take the
+//! place of a context or a book. The server limits their memory instead.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -13,7 +13,7 @@ use crate::{KeptAnswer, UnixMillis};
 #[derive(Default)]
 pub(super) struct Answers {
     table: HashTable<(u64, KeptAnswer)>,
-    /// When each ends, the earliest first, so that expired ones go without a visit to the others.
+    /// A min-heap of expiry times with hashes, for removing expired answers without a full scan.
     endings: BinaryHeap<Reverse<(UnixMillis, u64)>>,
 }
 
@@ -22,10 +22,10 @@ impl Answers {
         self.table.len()
     }
 
-    /// An earlier answer with the same id stays.
+    /// Inserts an answer, unless there already is one with its id.
     pub(super) fn insert(&mut self, hash: u64, answer: KeptAnswer) {
-        // The server gives an expired answer's room to the next at once, so this cannot wait for a
-        // sweep.
+        // Remove expired answers now, not at the next sweep. The server's memory limit counts an
+        // answer's space as free as soon as it expires.
         self.remove_expired(answer.kept_at);
         if self.find(hash, &answer.id).is_none() {
             self.endings.push(Reverse((answer.keep_until, hash)));

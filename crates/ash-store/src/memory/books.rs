@@ -27,7 +27,7 @@ impl Books {
         self.0.find_mut(hash, |(_, kept)| kept.book.id == *id).map(|(_, kept)| &mut **kept)
     }
 
-    /// Takes out the books that may be forgotten.
+    /// Removes and returns the books whose retention has ended.
     pub(super) fn sweep(&mut self, now: UnixMillis) -> Vec<KeptBook> {
         let expired = self.0.extract_if(|(_, kept)| now >= kept.book.keep_until());
         let swept = expired.map(|(_, kept)| *kept).collect();
@@ -38,7 +38,7 @@ impl Books {
     }
 }
 
-/// A book and the marks of its spent pages. They are one value, so neither outlives the other.
+/// A book, with a bit for each spent page. They are one value, so they are always removed together.
 pub(super) struct KeptBook {
     book: Book,
     spent: [u8; PAGES.div_ceil(u8::BITS) as usize],
@@ -53,7 +53,7 @@ impl KeptBook {
         &self.book
     }
 
-    /// The units of capacity that it takes. Spending does not change it.
+    /// How many units of the store's capacity the book takes. Spending does not change that.
     pub(super) fn weight(&self) -> usize {
         let Book { id, key, details, .. } = &self.book;
         let texts = [id.as_str(), key.expose(), details.as_deref().unwrap_or_default()];

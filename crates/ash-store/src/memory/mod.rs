@@ -25,9 +25,10 @@ use shard::Shard;
 const SHARDS: usize = 64;
 const DEFAULT_CAPACITY: usize = 2_000_000;
 
-/// Keeps contexts, books and answers in this process. Clones share them.
+/// A store in this process's memory, for a service with a single process. Clones share their data.
 ///
-/// It sweeps itself as it is used. When full it refuses new entries, and never drops a live one.
+/// It removes expired entries as it is used, so it needs no clean-up task. When it is full, it
+/// refuses new entries and never evicts a live one. A restart loses everything.
 #[derive(Clone)]
 pub struct MemoryStore(Arc<Inner>);
 
@@ -36,9 +37,10 @@ struct Inner {
     hasher: RandomState,
     used: AtomicUsize,
     capacity: usize,
-    /// When the store was made, or the latest [`Book::keep_until`] of the books that it has swept.
+    /// The value of [`Store::complete_since`]: when the store was created, or the latest
+    /// [`Book::keep_until`] of the books that it has swept.
     complete_since: AtomicU64,
-    /// When the store was made, by the steady clock and by the system's.
+    /// When the store was created, by the monotonic clock and by the system clock.
     began: (Instant, UnixMillis),
     made_by: ThreadId,
 }
@@ -53,7 +55,8 @@ impl MemoryStore {
     ///
     /// A context counts until a minute after it expires, spent or not. One with a long binding or
     /// much metadata counts as several, and a rate-limit counter as one. A book counts as one or
-    /// two, however many of its pages are spent. Answers do not count: the server has a bound for them.
+    /// two, however many of its pages are spent. Kept answers do not count, because the server
+    /// limits them separately.
     pub fn with_capacity(contexts: usize) -> Self {
         Self(Arc::new(Inner {
             shards: std::array::from_fn(|_| Mutex::default()),
@@ -79,11 +82,12 @@ impl MemoryStore {
 
     #[expect(clippy::indexing_slicing, reason = "the index is a remainder of the length")]
     fn shard(&self, hash: u64) -> MutexGuard<'_, Shard> {
-        // A shard's table uses the hash's lowest and highest bits.
+        // Choose the shard by the hash's middle bits, since its table uses the lowest and highest.
         lock(&self.0.shards[(hash >> 32) as usize % SHARDS])
     }
 
-    /// Takes room for a new entry. The caller holds no shard, since this may visit them all.
+    /// Reserves capacity for a new entry. The caller must not hold a shard's lock, because this may
+    /// lock every shard to sweep it.
     fn reserve(&self, weight: usize, now: UnixMillis) -> Result<(), StoreError> {
         let Inner { used, capacity, shards, .. } = &*self.0;
         let take = || {
@@ -109,9 +113,9 @@ impl MemoryStore {
     fn sweep(&self, shard: &mut Shard, now: UnixMillis) {
         let swept = shard.sweep(now);
         self.release(swept.weight);
-        // If the clock jumps forward and back, a book is swept while its pages still look fresh.
-        // A page that ran did so before its book expired, but its timestamp may be a little later.
-        // So the store vouches for nothing before the end of the book's retention.
+        // If the clock jumps forward and then back, a book can be swept while its pages still look
+        // fresh. So move `complete_since` past that book. Use the end of its retention, not its
+        // expiry: a page that ran before the expiry can carry a slightly later timestamp.
         if let Some(kept_until) = swept.last_book_kept_until {
             self.0.complete_since.fetch_max(kept_until.0, Relaxed);
         }
@@ -170,7 +174,7 @@ impl Store for MemoryStore {
         self.reserve(1, now)?;
         let mut shard = self.shard(hash);
         self.sweep_if_due(&mut shard, now);
-        // Another task may have started the counter while the shard was free.
+        // Another task may have created the counter while the shard was unlocked.
         let raced = shard.hit(key, window, now).inspect(|_| self.release(1));
         Ok(raced.unwrap_or_else(|| shard.start_counter(key, now + window)))
     }
@@ -240,8 +244,9 @@ impl Store for MemoryStore {
         Ok(live.map(|kept| kept.sealed.clone()))
     }
 
-    /// The steady clock may stand still while the machine sleeps, and the system's may be set. So
-    /// the lower reading of the two is the lower bound, and the higher one the upper.
+    /// Neither clock is reliable alone: the monotonic one may stop while the machine sleeps, and
+    /// the system clock can be changed. So the bounds are the lower and the higher of their two
+    /// readings.
     async fn age(&self) -> Option<StoreAge> {
         let (steady, system) = (self.0.began.0.elapsed(), UnixMillis::now().since(self.0.began.1));
         Some(StoreAge::new(steady.min(system), steady.max(system)))

@@ -1,7 +1,7 @@
 //! A record as the memory store keeps it.
 //!
-//! A [`Record`] spreads over several allocations, and in a large store each is a cache miss. Here
-//! all text is in one, and a sweep needs none of it.
+//! A [`Record`] has several allocations, and in a large store each one costs a cache miss. This
+//! type keeps all text in one allocation, which a sweep never has to read.
 
 use ash_core::{Binding, ChainHash, ContextId, Mode, Nonce};
 use zeroize::Zeroizing;
@@ -9,13 +9,14 @@ use zeroize::Zeroizing;
 use crate::record::{check_spendable, keep_until};
 use crate::{Record, StoreError, UnixMillis};
 
-/// The data that an entry holds for each unit of the store's capacity that it takes.
+/// An entry takes one unit of the store's capacity for each this many bytes.
 pub(super) const BYTES_PER_UNIT: usize = 256;
 
 pub(super) struct Packed {
     /// The id, the nonce, the binding and the details.
     text: Zeroizing<Box<str>>,
-    /// The lengths of the first three, which their limits keep in 16 bits. A nonce is never empty.
+    /// The lengths of the id, the nonce and the binding, whose limits fit in 16 bits. A nonce of
+    /// length 0 means that there is none.
     lengths: [u16; 3],
     has_details: bool,
     mode: Option<Mode>,
@@ -66,7 +67,8 @@ impl Packed {
         id
     }
 
-    /// The units of capacity that it takes. Spending and linking do not change it.
+    /// How many units of the store's capacity the record takes. Spending and linking do not change
+    /// that.
     pub(super) fn weight(&self) -> usize {
         self.text.len().div_ceil(BYTES_PER_UNIT)
     }

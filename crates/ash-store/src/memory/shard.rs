@@ -1,4 +1,4 @@
-//! The part of the memory store that lies behind one lock.
+//! One shard of the memory store. Each shard has its own lock.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,13 +10,13 @@ use super::books::{Books, KeptBook};
 use super::packed::Packed;
 use crate::{Count, StoreError, UnixMillis};
 
-/// A sweep visits every entry, so a busy shard waits this long between two.
+/// The least time between two automatic sweeps of a shard. A sweep scans every entry.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Shard {
-    /// With their hashes, in the order of issue. Contexts are spent in about that order, so only
-    /// the small index is read at random.
+    /// The records with their hashes, in the order of issue. Contexts are spent in about that
+    /// order, so this is read almost sequentially, and only the small `index` is read at random.
     records: Vec<(u64, Packed)>,
     index: HashTable<usize>,
     counters: HashMap<Box<str>, Count>,
@@ -58,7 +58,8 @@ impl Shard {
         if now >= count.resets_at {
             *count = Count::new(0, now + window);
         }
-        // If the clock was set back, the window would otherwise last until it has caught up.
+        // Cap the window's end. If the clock was set back, the window would otherwise last until
+        // the clock had caught up.
         count.resets_at = count.resets_at.min(now + window);
         count.hits += 1;
         Some(*count)

@@ -1,7 +1,8 @@
-//! How long ago a single Redis server began.
+//! Works out how long ago a single Redis server started, for `Store::age`.
 //!
-//! A client signs a call again if the store began after it received its context and before it sent
-//! the call. So a `least` that is too large, or a `most` that is too small, can run a handler twice.
+//! A client signs a refused call again if the store started between two moments: when the client
+//! received its context, and when it sent the call. So if `least` is too large, or `most` too
+//! small, a handler can run twice.
 
 use std::str::FromStr;
 use std::time::Duration;
@@ -10,13 +11,14 @@ use tokio::time::Instant;
 
 use crate::StoreAge;
 
-/// A replica that was promoted longer ago may have lost every trace of it.
+/// No age is reported beyond this. After that long, a promoted replica may look like a server that
+/// started empty.
 const OLDEST: Duration = Duration::from_secs(600);
 const SECOND: Duration = Duration::from_secs(1);
 
-/// What a server says of its own age. It counts by the system's clock, which may be set.
+/// The uptime that Redis reports. Redis measures it on the system clock, which can be changed.
 pub(super) struct Uptime {
-    /// It is new each time the process starts.
+    /// Redis's `run_id`, which changes each time the process starts.
     run_id: String,
     least: Duration,
     most: Duration,
@@ -31,8 +33,8 @@ impl FromStr for Uptime {
         let run_id = words.next().filter(|id| !id.is_empty()).ok_or(())?.to_owned();
         let mut number = || words.next()?.parse::<u64>().ok();
         let seconds = number().map(Duration::from_secs).filter(|up| *up < OLDEST).ok_or(())?;
-        // Redis subtracts the whole second of its start from the whole second of now. Where it
-        // tells the fraction of now, only that of its start is unknown.
+        // Redis computes its uptime from whole seconds, so it can be up to a second off either way.
+        // If it also reports the current microseconds, only the start's fraction is unknown.
         let fraction = number().map(|micros| Duration::from_micros(micros % 1_000_000));
         Ok(Self {
             run_id,
@@ -42,7 +44,7 @@ impl FromStr for Uptime {
     }
 }
 
-/// An uptime that was true at some moment between two others.
+/// An uptime that was measured at some moment between `asked_at` and `answered_at`.
 pub(super) struct Reading {
     pub(super) uptime: Uptime,
     pub(super) asked_at: Instant,
@@ -62,9 +64,9 @@ impl Reading {
 /// What this instance has seen of the servers at its address.
 #[derive(Default)]
 pub(super) struct ServerHistory {
-    /// The first reading of the present server, if that has an age to give.
+    /// The first reading from the current server, or `None` if its age must not be reported.
     first: Option<Reading>,
-    /// When the latest call that got a reply was sent. Its server was alive after that.
+    /// When the latest answered call was sent. Its server was still alive after that moment.
     last_served: Option<Instant>,
 }
 
@@ -82,7 +84,8 @@ impl ServerHistory {
         self.last_served = self.last_served.max(Some(sent_at));
     }
 
-    /// Notes a reply on an earlier connection, whose server may be another that still lives.
+    /// Notes a reply on an earlier connection. That may be a different server which is still
+    /// running, so stop reporting an age.
     pub(super) fn served_by_predecessor(&mut self) {
         self.first = None;
     }
@@ -92,9 +95,12 @@ impl ServerHistory {
         self.first.as_ref().is_some_and(|first| first.least_now() < OLDEST)
     }
 
-    /// The first reading is carried forward on our steady clock, so setting Redis's clock does not
-    /// move it. It is exact to within the time that we took to connect after a restart. Our clock
-    /// may stand still while the machine sleeps, so `most` also heeds the latest reading.
+    /// The current server's age, or `None` if `latest` is from another server.
+    ///
+    /// The age is the first reading plus the time since on our monotonic clock, so a change to
+    /// Redis's clock does not affect it. Its error is at most the time that we took to reconnect
+    /// after a restart. Our clock may stop while the machine sleeps, so `most` also allows for the
+    /// latest reading.
     pub(super) fn age(&self, latest: &Reading) -> Option<StoreAge> {
         let first = self.first.as_ref().filter(|_| self.is_present_server(latest))?;
         Some(StoreAge::new(first.least_now(), first.most_now().max(latest.most_now())))
@@ -104,8 +110,9 @@ impl ServerHistory {
         self.first.as_ref().is_some_and(|first| first.uptime.run_id == reading.uptime.run_id)
     }
 
-    /// The new server claims to have begun while the old one still served. Either the address has
-    /// moved between two living servers, or the new one's clock was set forward.
+    /// Whether the new server claims to have started while the old one was still serving. Then
+    /// either the address has moved between two running servers, or the new one's clock was set
+    /// forward.
     fn overlaps_predecessor(&self, reading: &Reading) -> bool {
         self.last_served.is_some_and(|served| served.elapsed() < reading.least_now())
     }

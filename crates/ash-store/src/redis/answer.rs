@@ -1,6 +1,7 @@
 //! A kept answer as one Redis string: its `keep_until` in decimal, a colon, and the sealed text.
 //!
-//! That is not JSON, so a Node server that is led to its key cannot take it for a context.
+//! The value is deliberately not JSON, so that a Node SDK server which is tricked into reading this
+//! key cannot mistake it for a context.
 
 use ash_core::answer::SealedAnswer;
 
@@ -10,7 +11,8 @@ pub(super) fn encode(answer: &KeptAnswer) -> String {
     [&answer.keep_until.0.to_string(), ":", answer.sealed.as_str()].concat()
 }
 
-/// The answer, unless its time has passed. The server's clock decides that, and not Redis's.
+/// Decodes an answer, or returns `None` if it has expired. Expiry goes by the ASH server's clock,
+/// not by Redis's.
 pub(super) fn decode(value: &str, now: UnixMillis) -> Result<Option<SealedAnswer>, StoreError> {
     let parse = || {
         let (keep_until, sealed) = value.split_once(':')?;

@@ -1,4 +1,5 @@
-//! A book as one Redis string, so that an eviction or a flush cannot part it from its marks.
+//! A book and its spent pages as one Redis string, so that an eviction or a flush cannot remove one
+//! without the other.
 //!
 //! | Bytes | What they hold |
 //! |---|---|
@@ -13,12 +14,14 @@ use zeroize::Zeroizing;
 
 use crate::{Book, StoreError, UnixMillis};
 
-/// The script knows this length as well.
+/// The length of a replication id. The Lua scripts hard-code it too.
 const PRIMARY_BYTES: u32 = 40;
 
 const ATTEMPTS_START: u32 = PRIMARY_BYTES + PAGES / u8::BITS;
-/// A spend that is sent again finds its own attempt, unless a page a multiple of this away was
-/// spent meanwhile. It is then taken for a replay, which errs on the safe side.
+/// How many attempt ids a book keeps, in slots indexed by the page's number modulo this.
+///
+/// A retried spend finds its own id there, and succeeds. If another page has overwritten the slot
+/// meanwhile, the retry is refused as a replay, which is the safe outcome.
 const ATTEMPTS_KEPT: u32 = 64;
 const ATTEMPT_BYTES: u32 = u64::BITS / u8::BITS;
 const JSON_START: usize = (ATTEMPTS_START + ATTEMPTS_KEPT * ATTEMPT_BYTES) as usize;
@@ -40,12 +43,12 @@ pub(super) fn mark_bit(page: u32) -> u32 {
     PRIMARY_BYTES * u8::BITS + page
 }
 
-/// The first byte of the attempt that spent a page.
+/// The offset of the slot for the id of the attempt that spent a page.
 pub(super) fn attempt_offset(page: u32) -> u32 {
     ATTEMPTS_START + page % ATTEMPTS_KEPT * ATTEMPT_BYTES
 }
 
-/// All that follows the primary's id, which the script puts in front.
+/// Encodes a book without the primary's id, which the Lua script prepends.
 pub(super) fn encode(book: &Book, attempt: &str) -> Result<Zeroizing<Vec<u8>>, StoreError> {
     let fields = BookJson {
         key: book.key.expose(),
@@ -61,7 +64,7 @@ pub(super) fn encode(book: &Book, attempt: &str) -> Result<Zeroizing<Vec<u8>>, S
 }
 
 pub(super) fn decode(id: &BookId, value: &[u8]) -> Result<Book, StoreError> {
-    // serde_json's own message can quote the value, and with it the key.
+    // Discard serde_json's error, which could quote the value and so leak the book's key.
     let fields = value.get(JSON_START..).and_then(|json| serde_json::from_slice(json).ok());
     let fields: BookJson<'_> =
         fields.ok_or_else(|| StoreError::backend("the Redis key does not hold a book"))?;

@@ -10,10 +10,10 @@ use futures_util::future::BoxFuture;
 /// How long connecting may take, with every handshake and the search for the primary.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Ends when Sentinel has put another primary in the place of the one connected to.
+/// A future that completes when Sentinel has replaced the primary that we are connected to.
 pub(super) type UntilReplaced = BoxFuture<'static, ()>;
 
-/// Both kinds are multiplexed: a clone sends on the same sockets.
+/// A connection to one server or to a Cluster. It is multiplexed, so clones share its sockets.
 #[derive(Clone)]
 pub(super) enum Connection {
     Node(MultiplexedConnection),
@@ -21,7 +21,8 @@ pub(super) enum Connection {
 }
 
 impl Connection {
-    /// An error inside an array is left there, since it belongs to one operation of a batch.
+    /// Sends a command. An error inside an array reply does not fail it, since that error belongs
+    /// to one operation of a batch.
     pub(super) async fn send(&mut self, command: &Cmd) -> RedisResult<Value> {
         let reply = match self {
             Self::Node(node) => node.send_packed_command(command).await?,
@@ -34,7 +35,7 @@ impl Connection {
     }
 }
 
-/// Connects with none of the driver's time limits. The caller has its own.
+/// Connects with the driver's timeouts turned off. The caller applies its own.
 pub(super) async fn connect_node(client: &Client) -> RedisResult<MultiplexedConnection> {
     let config =
         AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
@@ -43,8 +44,8 @@ pub(super) async fn connect_node(client: &Client) -> RedisResult<MultiplexedConn
 
 /// Whether the connection is dead, or leads to no primary.
 pub(super) fn needs_new_connection(error: &RedisError, is_cluster: bool) -> bool {
-    // A primary that was replaced while it was cut off has lost its replicas. In a Cluster that is
-    // one shard's trouble, and no reason to drop the connections to the others.
+    // `NOREPLICAS` can mean that this primary was replaced during a network partition, and so has
+    // lost its replicas. In a Cluster that affects only one shard, so keep the connections.
     let is_cut_off = says(error, "NOREPLICAS") && !is_cluster;
     error.is_io_error()
         || error.is_unrecoverable_error()
@@ -53,7 +54,8 @@ pub(super) fn needs_new_connection(error: &RedisError, is_cluster: bool) -> bool
         || is_cut_off
 }
 
-/// Whether an error has this code or these words, also if Redis has wrapped it.
+/// Whether an error has this code, or has this text in its details, where Redis puts a script's
+/// error.
 pub(super) fn says(error: &RedisError, text: &str) -> bool {
     error.code() == Some(text) || error.detail().is_some_and(|detail| detail.contains(text))
 }

@@ -63,7 +63,7 @@ pub(super) fn encode(record: &Record, attempt: &str) -> Result<String, StoreErro
 }
 
 pub(super) fn decode(id: &ContextId, json: &[u8]) -> Result<Record, StoreError> {
-    // serde_json's own message can quote the record, and with it the nonce.
+    // Discard serde_json's error, which could quote the record and so leak its nonce.
     let stored: StoredRecord<'_> = serde_json::from_slice(json)
         .map_err(|_| StoreError::backend("the Redis key does not hold a context record"))?;
     stored.into_record(id).map_err(StoreError::backend)

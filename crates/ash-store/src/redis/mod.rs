@@ -4,7 +4,7 @@
 //! |---|---|
 //! | That a context or a page is spent at most once | The Lua in `script/` |
 //! | What is stored | `format`, `book` and `answer` |
-//! | Batches, time-outs, and what is sent again | `task/` |
+//! | Batches, timeouts and retries | `task/` |
 //! | What is shed under overload | `task/waiting` and the crate's `shedding` |
 //! | How the primary is found | `url`, `source`, `sentinel` and `survey` |
 
@@ -44,8 +44,9 @@ use task::ConnectionTask;
 
 /// Keeps contexts, books and answers in Redis 6 or later: a single server, Sentinel or Cluster.
 ///
-/// A restart or failover can bring back a record from before it was spent. So each record names
-/// the primary that it was written on, and no other will spend it: the *failover fence*.
+/// A restart or failover can bring back a record from before it was spent, which would allow a
+/// replay. The *failover fence* prevents that: each record names the primary that it was written
+/// on, and any other primary refuses to spend it.
 ///
 /// ```no_run
 /// use ash_store::{RedisStore, deadpool_redis};
@@ -57,23 +58,26 @@ use task::ConnectionTask;
 ///
 /// # Connecting
 ///
-/// - Connecting fails, and names the cause, if it leads to a replica, or if a sentinel or a Cluster
-///   node is taken for a single server. It may take 10 seconds in all, and 3 for each node of a
-///   Cluster. With your own pool, the driver's limit of 1 second for a handshake applies too.
+/// - Connecting fails with a clear error if the server is a replica, or if a single-server pool
+///   points at a sentinel or a Cluster node. Its timeout is 10 seconds in all, and 3 for each node
+///   of a Cluster. With your own pool, the driver's 1-second handshake timeout applies too.
 /// - After a failure the store connects again by itself, within 25 ms while requests wait.
-/// - An operation whose connection breaks is sent once more, and recognizes its own work. A new
-///   context or book is sent again only to the same primary, or two would each let it be spent.
-/// - Under Sentinel the store asks every second which server is the primary, and so leaves an old
-///   one that still answers. With your own pool it asks every 3 seconds, and needs `INFO` for that.
-/// - When a Cluster primary falls silent, the other shards go on. The store finds its replica some
-///   seconds after the promotion.
+/// - An operation whose connection breaks is retried once. A retried spend recognizes that it has
+///   already run. An insert is retried only on the same primary, because a context or book that
+///   was stored on two primaries could be spent on each.
+/// - Under Sentinel, the store asks every second which server is the primary. So it leaves a
+///   replaced primary even if that still answers. With your own pool it asks every 3 seconds, and
+///   needs `INFO` for that.
+/// - If a Cluster primary stops answering, the other shards keep working. The store switches to
+///   its replica some seconds after the promotion.
 /// - Behind twemproxy, give no database number. In your own pool, also call
 ///   `RedisConnectionInfo::set_skip_set_lib_name`, because twemproxy hangs up on that greeting.
 ///
 /// # What is stored
 ///
-/// Every key expires by itself. A context or a book is one key together with the marks of what was
-/// spent, so no eviction can part them. The `volatile-*` policies may evict these keys first.
+/// Every key has an expiry. A context or a book is stored in the same key as the record of what was
+/// spent, so an eviction removes both or neither. The `volatile-*` policies may evict these keys
+/// first.
 ///
 /// | Key after the prefix | Value |
 /// |---|---|
@@ -86,7 +90,8 @@ pub struct RedisStore(Arc<Inner>);
 
 struct Inner {
     task: ConnectionTask,
-    /// It starts at a random number, so that no two instances count through the same ones.
+    /// The next attempt id. It starts at a random number, so that instances do not use the same
+    /// ids.
     next_attempt: AtomicU64,
 }
 
@@ -100,7 +105,8 @@ pub struct RedisStoreBuilder {
     timeout: Duration,
 }
 
-/// What a key names. No context id has a colon, so no server can read another kind as a context.
+/// The kinds of Redis key. All but `Context` have a prefix with a colon, which no context id can
+/// contain. So no server can read another kind as a context.
 enum Key<'a> {
     Context(&'a ContextId),
     Book(&'a BookId),
@@ -114,8 +120,9 @@ impl RedisStore {
         Self::builder(pool).connect().await
     }
 
-    /// Starts from a deadpool-redis pool of any of the three kinds. The store takes one
-    /// connection out of it for all of its work, and another whenever that one fails.
+    /// Configures a store on a deadpool-redis pool for a single server, Sentinel or Cluster. The
+    /// store removes one connection from the pool for all of its work, and another whenever that
+    /// one fails.
     pub fn builder(pool: impl Into<RedisPool>) -> RedisStoreBuilder {
         let key_prefix = "ash:ctx:".to_owned();
         RedisStoreBuilder {
@@ -137,12 +144,13 @@ impl RedisStore {
         self.0.task.run(Operation { key, action }).await
     }
 
-    /// A number that no other operation has.
+    /// A unique id for one operation. If the operation is retried, the script uses the id to
+    /// recognize that it has already run.
     fn attempt(&self) -> u64 {
         self.0.next_attempt.fetch_add(1, Relaxed)
     }
 
-    /// The attempt for a JSON record, in which a number would lose digits.
+    /// An attempt id as text, for a JSON record. As a JSON number it would lose digits in Lua.
     fn attempt_as_text(&self) -> String {
         format!("{:016x}", self.attempt())
     }
@@ -173,13 +181,13 @@ impl RedisStoreBuilder {
         Self { timeout, ..self }
     }
 
-    /// For a Redis that does not allow `INFO` in a script. A request can then be replayed after a
-    /// restart or failover.
+    /// Turns the failover fence off, for a Redis that does not allow `INFO` in a script. A request
+    /// can then be replayed after a restart or failover.
     pub fn dangerously_disable_failover_fence(self) -> Self {
         Self { fence: Fence::Off, ..self }
     }
 
-    /// Checks that Redis answers as a primary, serves all of the keys and allows the fence.
+    /// Connects, and checks that the server is a primary, serves all keys and supports the fence.
     pub async fn connect(self) -> Result<RedisStore, ConnectError> {
         let Self { pool: RedisPool(source), key_prefix, fence, timeout } = self;
         let next_attempt = AtomicU64::new(random_number()?);
@@ -286,7 +294,7 @@ impl Store for RedisStore {
         value.map_or(Ok(None), |value| answer::decode(&value, now))
     }
 
-    /// Only a single server with the fence on has an age, and only in its first ten minutes.
+    /// Only a single server with the fence on reports its age, and only in its first ten minutes.
     async fn age(&self) -> Option<StoreAge> {
         self.0.task.age().await
     }

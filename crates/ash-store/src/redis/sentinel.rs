@@ -1,7 +1,7 @@
 //! Finding the primary through Sentinel, and noticing when it is replaced.
 //!
-//! A primary that the sentinels cannot reach is replaced without being told. It goes on answering
-//! as a primary, so only asking the sentinels again shows that the other instances have left it.
+//! A primary that the sentinels cannot reach is replaced without being told, and goes on answering
+//! as a primary. So the store keeps polling the sentinels, to learn when to switch.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,21 +23,22 @@ use super::connection::{CONNECT_TIMEOUT, Connection, UntilReplaced, connect_node
 const ASK_EVERY: Duration = Duration::from_secs(1);
 /// Asking through a pool opens new connections each time, so it is done less often.
 const ASK_POOL_EVERY: Duration = Duration::from_secs(3);
-/// How long the first sentinel's answer waits for those of the others.
+/// After the first sentinel has answered, how long to wait for the others.
 const WAIT_FOR_OTHERS: Duration = Duration::from_millis(500);
 
 /// The sentinels of a URL.
 pub(super) struct Sentinels {
     pub(super) clients: Vec<Client>,
     pub(super) service: String,
-    /// How to connect to the primary, but for its host and port.
+    /// The settings for connecting to the primary. Its host and port come from the sentinels.
     pub(super) primary: ConnectionInfo,
 }
 
 /// The primary that a sentinel names.
 struct NamedPrimary {
     address: (String, u16),
-    /// Each failover raises it. A sentinel that has missed one tells a lower number.
+    /// Sentinel's `config-epoch`, which each failover raises. A sentinel that has missed a failover
+    /// reports a lower one.
     epoch: u64,
 }
 
@@ -65,7 +66,7 @@ impl Sentinels {
     async fn follow(self: Arc<Self>, ours: NamedPrimary, mut connections: SentinelConnections) {
         loop {
             sleep(ASK_EVERY).await;
-            // While no sentinel answers, the primary that we have is the best that we know.
+            // If no sentinel answers, stay with the current primary.
             if let Ok(Ok(named)) = timeout(CONNECT_TIMEOUT, self.ask_all(&mut connections)).await
                 && named.address != ours.address
                 && named.epoch >= ours.epoch
@@ -75,7 +76,7 @@ impl Sentinels {
         }
     }
 
-    /// Asks them all at once, and believes the one that knows of the latest failover.
+    /// Asks all sentinels at once, and takes the answer with the highest epoch.
     async fn ask_all(&self, connections: &mut SentinelConnections) -> RedisResult<NamedPrimary> {
         let asks =
             self.clients.iter().zip(connections).map(|(client, kept)| self.ask(client, kept));
@@ -86,7 +87,7 @@ impl Sentinels {
                 Some(Ok(named)) => break named,
                 Some(Err(error)) => failures.push(error),
                 None => {
-                    // A sentinel that answers says more about a mistake than one that is down.
+                    // Prefer an error that a sentinel sent to an I/O error, since it says more.
                     let telling = failures.into_iter().min_by_key(RedisError::is_io_error);
                     return Err(telling.unwrap_or_else(|| not_found("the URL names no sentinel")));
                 }
@@ -106,23 +107,23 @@ impl Sentinels {
         client: &Client,
         kept: &mut Option<MultiplexedConnection>,
     ) -> RedisResult<NamedPrimary> {
-        // The connection goes back only with an answer, so one that has gone silent is dropped.
+        // Put the connection back only after an answer, so that one which hangs is dropped.
         let mut connection = match kept.take() {
             Some(connection) => connection,
             None => connect_node(client).await?,
         };
         let services: Vec<HashMap<String, String>> =
             cmd("SENTINEL").arg("MASTERS").query_async(&mut connection).await?;
-        // During a failover, the leading sentinel lists the old address under the new epoch until
-        // every replica follows the new primary. This command has the new address at once. It comes
-        // second, so that the address is never older than the epoch.
+        // During a failover, `SENTINEL MASTERS` on the leading sentinel shows the new epoch with
+        // the old address, until every replica follows the new primary. This command returns the
+        // new address at once. Send it second, so that the address is never older than the epoch.
         let promoted = cmd("SENTINEL")
             .arg("GET-MASTER-ADDR-BY-NAME")
             .arg(&self.service)
             .query_async::<Option<(String, u16)>>(&mut connection)
             .await;
         let promoted = match promoted {
-            // The account may be allowed only the listing.
+            // The account may be allowed only `SENTINEL MASTERS`, so use the address from there.
             Err(refusal) if refusal.code().is_some() => None,
             reply => reply?,
         };
@@ -144,8 +145,9 @@ fn not_found(cause: &'static str) -> RedisError {
     (ErrorKind::MasterNameNotFoundBySentinel, cause).into()
 }
 
-/// A pool does not tell its sentinels, so the store asks it for a new connection now and then, and
-/// sees whether that leads to another server. For an account that is denied `INFO`, it cannot.
+/// Watches for a failover through the application's pool. A pool does not expose its sentinels, so
+/// this regularly opens a new connection and checks whether it leads to another server. That needs
+/// `INFO`. If the account is denied it, nothing is watched.
 pub(super) async fn follow_pool(
     pool: Pool,
     mut node: MultiplexedConnection,
@@ -164,7 +166,7 @@ async fn until_pool_leaves(pool: Pool, ours: String) {
         if let Ok(Some(named)) = timeout(CONNECT_TIMEOUT, ask()).await
             && named != ours
         {
-            // The pool's idle connections lead to the old primary too, and we would be given one.
+            // Drop the pool's idle connections. They lead to the old primary, and we would get one.
             drop(pool.retain(|_, _| false));
             return;
         }

@@ -1,4 +1,4 @@
-//! An open connection, with what is known of it and what watches over it.
+//! An open connection, with what is known about its server, its heartbeat and its failover watch.
 
 use std::pin::Pin;
 use std::time::Duration;
@@ -12,8 +12,8 @@ use super::source::Source;
 use super::survey::{KEYS_AT_START, KEYS_ON_RECONNECT, Prober, Survey};
 use crate::{ConnectError, StoreError};
 
-/// NATs and load balancers forget an idle connection without telling either end, the quickest
-/// after about four minutes.
+/// How often to ping. NATs and load balancers silently drop idle connections, some after about four
+/// minutes.
 const HEARTBEAT: Duration = Duration::from_secs(30);
 /// A heartbeat that is this late shows that the process was frozen, as a serverless one is.
 const MISSED_HEARTBEAT: Duration = Duration::from_secs(120);
@@ -39,7 +39,7 @@ impl Settings {
 pub(super) struct Session {
     pub(super) connection: Connection,
     pub(super) survey: Survey,
-    /// The server's uptime when we connected, if it has an age to give.
+    /// The server's uptime when we connected, or `None` if its age must not be reported.
     pub(super) uptime: Option<Reading>,
     until_replaced: UntilReplaced,
     heartbeat: Pin<Box<Sleep>>,
@@ -68,13 +68,14 @@ impl Session {
         in_time(async {
             let (connection, until_replaced) = settings.source.connect().await?;
             let survey = match connection {
-                // Its driver resends by itself, which is safe because a primary that is cut off
-                // stops taking writes before another replaces it.
+                // A Cluster needs no survey. Its driver retries by itself, which is safe because a
+                // partitioned primary stops accepting writes before it is replaced.
                 Connection::Cluster(_) => Survey::default(),
                 Connection::Node(_) => settings.prober(&connection).survey(keys_to_try).await?,
             };
-            // Without the fence, a snapshot brings back what can be spent. Under Sentinel, a replica
-            // can take over while the old primary still serves.
+            // Report an age only for one server with the fence on. Without the fence, a snapshot
+            // can bring back spendable records. Under Sentinel, a replica can take over while the
+            // old primary still serves.
             let has_age =
                 settings.fence == Fence::On && settings.source.is_single() && survey.is_one_server;
             let uptime = if has_age { read_uptime(settings, &connection).await } else { None };
@@ -96,7 +97,7 @@ impl Session {
         }
     }
 
-    /// The moment from which the connection is taken for dropped, unless a heartbeat comes first.
+    /// When to assume that the connection is dead, unless a heartbeat is sent before then.
     pub(super) fn good_until(&self) -> Instant {
         self.heartbeat.deadline() + MISSED_HEARTBEAT
     }

@@ -35,14 +35,15 @@ impl From<cluster::Pool> for RedisPool {
     }
 }
 
-/// A pool's own `Debug` can show its password.
+/// Hides the pool, whose own `Debug` can show its password.
 impl fmt::Debug for RedisPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisPool").finish_non_exhaustive()
     }
 }
 
-/// A URL gets no pool, because deadpool-redis holds Sentinel and Cluster to a second for a handshake.
+/// Where connections come from. A store opened from a URL uses no pool, because deadpool-redis
+/// limits a Sentinel or Cluster handshake to one second.
 pub(super) enum Source {
     SinglePool(deadpool_redis::Pool),
     SentinelPool(sentinel::Pool),
@@ -61,8 +62,8 @@ impl Source {
         matches!(self, Self::SinglePool(_) | Self::Single(_))
     }
 
-    /// Takes a pool's connection for good, so that the application cannot block it or open a
-    /// transaction on it.
+    /// Opens a connection. One from a pool is removed from it permanently, so that the application
+    /// cannot block it or start a transaction on it.
     pub(super) async fn connect(&self) -> Result<(Connection, UntilReplaced), StoreError> {
         let connection = match self {
             Self::SinglePool(pool) => {
@@ -89,7 +90,7 @@ impl Source {
     }
 }
 
-/// A pool's connection comes with the driver's limit of half a second. The store has its own.
+/// Removes the driver's response timeout of half a second. The store applies its own.
 fn without_time_limit(mut node: MultiplexedConnection) -> MultiplexedConnection {
     node.set_response_timeout(Duration::MAX);
     node

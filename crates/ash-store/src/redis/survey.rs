@@ -1,5 +1,5 @@
-//! What a new connection leads to. At start, this also shows a mistake that would otherwise be a
-//! 500 on some later request.
+//! Probes a new connection to learn which primaries are behind it. At start-up, this also reports a
+//! misconfiguration that would otherwise be a 500 on some later request.
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
@@ -12,22 +12,24 @@ use super::connection::{Connection, says};
 use super::script::{self, Action, Fence, Operation};
 use crate::{ConnectError, StoreError};
 
-/// An address that has several servers behind it sends some of this many keys to each.
+/// How many random keys to probe at start-up. That is enough to reach every server behind a
+/// sharding proxy.
 pub(super) const KEYS_AT_START: usize = 128;
-/// After a restart of Redis, a whole fleet asks at once.
+/// Fewer keys are probed on a reconnect, because all instances reconnect at once after a restart.
 pub(super) const KEYS_ON_RECONNECT: usize = 32;
 
 /// The replication ids of the primaries behind a connection. An address would not do, since DNS or
 /// a load balancer can move it to another server.
 pub(super) type PrimaryIds = Arc<BTreeSet<String>>;
 
-/// The default stands for a Cluster, of which the store assumes nothing.
+/// What the probes found. A Cluster is not probed, and gets the default, which assumes nothing.
 #[derive(Default)]
 pub(super) struct Survey {
-    /// `None` unless each of them has answered.
+    /// The primaries behind the connection. `None` unless every probe was answered.
     pub(super) primaries: Option<PrimaryIds>,
-    /// One server is known to hold every key, so one call may name several. A Cluster would refuse
-    /// such a call, and a proxy may send all of it to the shard of its first key.
+    /// Whether one server is known to hold every key, so that one script call may name several
+    /// keys. A Cluster would refuse such a call, and a proxy may send all of it to its first key's
+    /// shard.
     pub(super) is_one_server: bool,
     /// Why some of the keys cannot be served.
     pub(super) fault: Option<ConnectError>,
@@ -40,8 +42,8 @@ pub(super) struct Prober<'a> {
 }
 
 impl Prober<'_> {
-    /// Surveys what is not a Cluster. It fails if the server is of no use yet: if it is a replica,
-    /// say, or still loads its data.
+    /// Probes a connection other than a Cluster's. It fails if the server is not usable yet, for
+    /// example because it is a replica or is still loading its data.
     pub(super) async fn survey(&self, keys: usize) -> Result<Survey, ConnectError> {
         self.probe(&[self.random_key()]).await.map_err(|error| self.explain(error))?;
 
@@ -58,13 +60,15 @@ impl Prober<'_> {
         })
     }
 
-    /// A Cluster client can do its work while a shard is down, so it is held to one key only.
+    /// Probes a Cluster with a single key. It does not check every shard, because the store can
+    /// work while one is down.
     pub(super) async fn check_cluster(&self) -> Result<(), ConnectError> {
         let probed = self.probe(&[format!("{}probe", self.key_prefix)]).await;
         probed.map(drop).map_err(|error| self.explain(error))
     }
 
-    /// Keys that differ only in a counter would land on one shard under some proxies' hashes.
+    /// A random key to probe. Keys that differ only in a counter would all go to one shard under
+    /// some proxies' hash functions.
     fn random_key(&self) -> String {
         format!("{}probe:{:016x}", self.key_prefix, RandomState::new().hash_one(()))
     }

@@ -18,7 +18,8 @@ const MALFORMED: ConnectError = ConnectError::Url(
     "a host, port or database is malformed; percent-encode any / ? # or @ in a password",
 );
 
-/// The Cluster client waits for every node, so one that is silent holds it up for this long.
+/// The timeout for connecting to one Cluster node. The client waits for every node, so an
+/// unresponsive one delays connecting by this long.
 const CLUSTER_HANDSHAKE: Duration = Duration::from_secs(3);
 
 const UNKNOWN_OPTION: ConnectError = ConnectError::Url(
@@ -26,7 +27,7 @@ const UNKNOWN_OPTION: ConnectError = ConnectError::Url(
      redis+sentinel:// also takes sentinel_password, and redis+unix:// takes db, user and pass",
 );
 
-/// All that a URL says. No part of one is ignored.
+/// A parsed Redis URL. An unknown option is an error, so nothing is silently ignored.
 pub(super) struct RedisUrl {
     pub(super) source: Source,
     pub(super) key_prefix: Option<String>,
@@ -77,7 +78,7 @@ fn options(query: &str) -> Result<HashMap<&str, &str>, ConnectError> {
     Ok(options)
 }
 
-/// The store makes its own batches, so the kernel need not hold a short write back.
+/// Sets `TCP_NODELAY`. The store batches its own writes, so Nagle's algorithm would only add delay.
 fn without_delay() -> TcpSettings {
     TcpSettings::default().set_nodelay(true)
 }
@@ -183,7 +184,7 @@ impl<'a> Address<'a> {
     ) -> Result<ConnectionInfo, ConnectError> {
         let url = format!("{}://{credentials}@{host}/{database}", self.scheme);
         let node = url.into_connection_info().map_err(|_| MALFORMED)?;
-        // The driver would greet with CLIENT SETINFO, on which twemproxy hangs up.
+        // Skip the driver's `CLIENT SETINFO` greeting, because twemproxy disconnects on it.
         let settings = node.redis_settings().clone().set_skip_set_lib_name();
         Ok(node.set_redis_settings(settings).set_tcp_settings(without_delay()))
     }

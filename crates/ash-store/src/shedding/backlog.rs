@@ -10,14 +10,14 @@ use super::Window;
 /// The most operations of one kind that may wait.
 const MAX_WAITING: usize = 16_384;
 
-/// An operation that waits, with the way back to its caller.
+/// A queued operation that can report to its caller.
 pub(crate) trait Queued {
     fn queued_at(&self) -> Instant;
 
     /// False once its caller has gone. It is then never sent.
     fn is_wanted(&self) -> bool;
 
-    /// Tells its caller that it will not be sent.
+    /// Fails the operation without sending it.
     fn shed(self);
 }
 
@@ -64,15 +64,16 @@ impl<T: Queued> Backlog<T> {
         std::iter::from_fn(move || self.0.pop_front_if(|oldest| oldest.queued_at() <= moment))
     }
 
-    /// Sheds the operations that can no longer be done in their time.
+    /// Sheds the operations that could no longer finish before their timeout.
     pub(crate) fn shed_late(&mut self, window: &Window, now: Instant) {
         self.shed_older_than(window.too_late_after(), now);
     }
 
     /// Moves up to `room` operations to `batch`, for as long as `fits` accepts them.
     ///
-    /// They go in the order of their arrival, except under a standing queue. There, every operation
-    /// would use up its time in waiting. So the newest go first, and the stale ones are shed.
+    /// The order is normally first in, first out. That changes under a standing queue, where there
+    /// is not room for all and the oldest operation is stale. In order, every operation would then
+    /// use up its timeout in waiting. So the newest go first, and the stale ones are shed.
     pub(crate) fn take(
         &mut self,
         room: usize,
@@ -99,7 +100,8 @@ impl<T: Queued> Backlog<T> {
         }
     }
 
-    /// Callers give up in the order in which they came, so this also forgets those who have gone.
+    /// Sheds operations that have waited for at least `age`. It also drops cancelled ones from the
+    /// front of the queue, where they usually are, since the oldest callers time out first.
     fn shed_older_than(&mut self, age: Duration, now: Instant) {
         let must_go =
             |oldest: &mut T| !oldest.is_wanted() || now.duration_since(oldest.queued_at()) >= age;

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 /// Small enough that a sudden burst does not time out on a server of unknown speed.
 const FIRST_SIZE: usize = 64;
 
-/// The window grows to at most this many times the load that the server was seen to handle.
+/// The window grows to at most this many times the number in flight that the server has handled.
 const MAX_GROWTH: f64 = 4.0;
 
 /// With up to this many operations in flight, a batch's latency is taken for the fixed time.
@@ -31,7 +31,7 @@ pub(crate) struct Window {
     base_measured_at: Instant,
     /// The next operation must go alone, to measure `base_latency` again.
     needs_base: bool,
-    /// Since when the server has owed an answer and given none.
+    /// Since when operations have been in flight without any answer.
     unanswered_since: Instant,
 }
 
@@ -112,11 +112,13 @@ impl Window {
             let fitting = flight.load as f64 * allowed.div_duration_f64(delay);
             (fitting as usize).clamp(1, most)
         };
-        // The fixed time may be what has grown. Smaller batches would then be no faster.
+        // The extra delay may be a higher base latency, which smaller batches would not help. So
+        // measure that again.
         self.needs_base |= delay > allowed / 2 && self.may_measure_base(now);
     }
 
-    /// Measuring leaves the server idle for two round trips, which must stay a small part of its time.
+    /// Whether it is time to measure the base latency again. That idles the server for two round
+    /// trips, so it is done rarely.
     fn may_measure_base(&self, now: Instant) -> bool {
         let interval = self.base_latency.saturating_mul(40).max(self.timeout / 2);
         now.duration_since(self.base_measured_at) > interval.min(self.timeout.saturating_mul(2))

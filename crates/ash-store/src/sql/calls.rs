@@ -40,7 +40,8 @@ impl Store for SqlStore {
         }
         let record = self.limited(started, self.get(id)).await?;
         record.ok_or(StoreError::NotFound)?.check_spendable(now)?;
-        // The record arrived after the update looked for it.
+        // The update matched no row, yet the record is spendable. It was inserted after the update
+        // ran.
         Err(StoreError::NotFound)
     }
 
@@ -66,18 +67,19 @@ impl Store for SqlStore {
 
     async fn clean_up(&self, now: UnixMillis) -> Result<u64, StoreError> {
         let session = || self.sessions.open(self.options.timeout);
-        // The greatest time is for ever, which the fence's epoch relies on.
+        // Stay below `i64::MAX`, which means "never expires" and keeps the fence's epoch row.
         let until = |time| millis(time).min(i64::MAX - 1);
 
         let remove_counters = async {
             let mut database = session().await?;
-            // An idle store would otherwise miss a primary that came and went.
+            // Check the epoch here too. An idle store would otherwise miss a failover and
+            // fail-back.
             self.fence.update_epoch(&mut *database).await?;
             Ok(database.remove_counters(until(now)).await?)
         };
         let counters = self.limited(Instant::now(), remove_counters).await?;
 
-        // Each statement has a session of its own, so that calls get their turn in between.
+        // Take a new session for each statement, so that requests can run in between.
         let remove_rows = async || Ok(session().await?.remove_rows(until(now - RETENTION)).await?);
         let mut rows = 0;
         while rows < ROWS_AT_ONCE

@@ -1,4 +1,4 @@
-//! The start-up checks that every database's module makes in the same way.
+//! The start-up checks that all databases share.
 
 use super::connections::Session;
 use super::driver::Driver;
@@ -11,14 +11,14 @@ const VERSION: u64 = 1;
 
 /// A setting under which a crash can undo a spend.
 pub(super) struct UnsafeSetting {
-    /// How the operator knows it.
+    /// The description for the warning in the log.
     pub(super) name: &'static str,
-    /// A query that has a row while it is in force.
+    /// A query that returns a row if the unsafe setting is in effect.
     pub(super) query: &'static str,
 }
 
 impl<D: Driver> Session<D> {
-    /// Fails if a table is there and cannot be used, whatever the version row says.
+    /// Whether all three tables exist. It fails if one has a newer schema version or other columns.
     pub(super) async fn has_every_table(&mut self) -> Result<bool, ConnectError> {
         let Tables { contexts, counters, versions } = self.tables();
         let latest = format!("SELECT MAX(version) AS version FROM {versions}");
@@ -43,8 +43,9 @@ impl<D: Driver> Session<D> {
         Ok(is_complete)
     }
 
-    /// Any other refusal, such as of the right to read, is reported as it is. Trying to create the
-    /// table would hide it behind another.
+    /// Runs a query, and returns `None` if its table is missing. Any other error, such as a denied
+    /// permission, is returned. Treating that as a missing table would hide it behind a failed
+    /// `CREATE TABLE`.
     async fn rows_unless_table_is_missing(
         &mut self,
         query: String,
@@ -57,8 +58,9 @@ impl<D: Driver> Session<D> {
         }
     }
 
-    /// This only warns, since a cluster may keep its commits safe by other means. For the same
-    /// reason it is no error when a server does not know a setting.
+    /// Logs a warning for each setting that makes commits not durable. That is no error, because a
+    /// cluster may make them durable by other means. A server that lacks a setting is no error
+    /// either.
     pub(super) async fn warn_unless_durable(&mut self, settings: &[UnsafeSetting]) {
         for UnsafeSetting { name, query } in settings {
             let Ok(outcome) = self.run(Statement::new(*query)).await else { return };

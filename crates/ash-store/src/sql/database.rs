@@ -1,4 +1,5 @@
-//! What a store asks of its database. Each database's module answers with statements of its own.
+//! The operations that the store needs from a database. Each database's module implements them in
+//! its own SQL.
 //!
 //! Every method takes a whole batch, which is never empty and is sorted by key.
 
@@ -23,15 +24,15 @@ pub(super) const ROWS_AT_ONCE: u64 = 1000;
 
 /// A session on a database.
 ///
-/// `spend`, `link` and `spend_pages` get distinct rows, and must be atomic for each: of all who
-/// claim a row on any connection, at most one finds its key among the winners.
+/// `spend`, `link` and `spend_pages` are given distinct rows, and must be atomic for each row. If
+/// several connections claim one row, its key appears in the [`Winners`] of at most one of them.
 #[async_trait]
 pub(super) trait Database: StartUp {
-    /// Inserts all of the rows or none. A known key makes the database refuse. During a takeover,
-    /// `row_epoch` goes in `next_context_id`.
+    /// Inserts all of the rows, or none if a key already exists. During a takeover, `row_epoch` is
+    /// stored in `next_context_id`.
     async fn insert(&mut self, rows: &[&NewRow], row_epoch: Option<&str>) -> Result<(), Failure>;
 
-    /// Those of the rows that exist, with every column.
+    /// Returns the rows with these keys, with every column. Missing rows are left out.
     async fn read(&mut self, keys: &[&str]) -> Result<Vec<Row>, Failure>;
 
     /// Marks each row as consumed if it is neither consumed nor expired.
@@ -40,23 +41,25 @@ pub(super) trait Database: StartUp {
     /// Sets each consumed row's `next_context_id`, unless that names another context.
     async fn link(&mut self, links: &[&Link], fencing: Fencing) -> Result<Winners, Failure>;
 
-    /// Inserts each mark if it is not there and its book is.
+    /// Inserts each [`Mark`], the row for a spent page, if it does not exist yet and its book does.
     async fn spend_pages(&mut self, marks: &[&Mark], fencing: Fencing) -> Result<Winners, Failure>;
 
-    /// Adds to distinct counters, and gives their rows as it left them.
+    /// Adds to distinct counters, and returns their updated rows.
     ///
-    /// A counter whose window has ended starts again. No window may end later than a new one
-    /// would, or a clock that stepped back would keep a client waiting for the length of the step.
+    /// A counter whose window has ended is reset. A window's end is capped at that of a new window.
+    /// Otherwise, if the clock were set back, a client would stay rate-limited until it had caught
+    /// up.
     async fn count(&mut self, increments: &[Increment<'_>]) -> Result<Vec<Row>, Failure>;
 
     /// Inserts the answers whose keys are new, and leaves the rows of the others as they are.
     async fn keep_answers(&mut self, answers: &[&AnswerRow]) -> Result<(), Failure>;
 
-    /// Removes up to [`ROWS_AT_ONCE`] rows that expired by `until`, and tells how many. It takes
-    /// the oldest first and skips none, so a book always goes before its marks.
+    /// Deletes up to [`ROWS_AT_ONCE`] rows that expired by `until`, and returns how many. It takes
+    /// the oldest first and skips none, so a book is always deleted before its marks.
     async fn remove_rows(&mut self, until: i64) -> Result<u64, Failure>;
 
-    /// Removes up to [`ROWS_AT_ONCE`] counters whose windows ended by `until`, and tells how many.
+    /// Deletes up to [`ROWS_AT_ONCE`] counters whose windows ended by `until`, and returns how
+    /// many.
     async fn remove_counters(&mut self, until: i64) -> Result<u64, Failure>;
 
     /// `None` for a database that has no failovers.
@@ -71,8 +74,9 @@ pub(super) trait StartUp: Send {
 
 /// The steps of the failover fence, which `fence` puts in order.
 ///
-/// A statement that writes has the primary's number in its text, never an expression for it. A
-/// replica that repeats statements would evaluate that for itself, and take the rows for its own.
+/// A statement that writes must contain the primary's number as a literal, never as an expression.
+/// With statement-based replication, a replica would evaluate the expression itself, and so record
+/// the rows as its own.
 #[async_trait]
 pub(super) trait FenceStatements: Send {
     /// Fails with [`Reason::Withheld`](super::failure::Reason::Withheld) if the server does not
@@ -81,29 +85,33 @@ pub(super) trait FenceStatements: Send {
 
     async fn read_epoch(&mut self) -> Result<EpochReading, Failure>;
 
-    /// Does nothing if there is an epoch. Its row never resets, so no release's clean-up removes it.
+    /// Writes the epoch's row, unless it exists. The row never expires, so no release's clean-up
+    /// deletes it.
     async fn write_first_epoch(&mut self, primary: u64) -> Result<(), Failure>;
 
-    /// Sets the epoch to `new` if it is `old`, and tells whether it was.
+    /// Sets the epoch to `new` if it is `old`. Returns whether it did.
     async fn replace_epoch(&mut self, old: u64, new: u64) -> Result<bool, Failure>;
 
-    /// Inserts the rows if the epoch is this primary's and no takeover, and tells whether it did.
-    /// This only saves reading the epoch first, so a database may always decline.
+    /// A fast path: inserts the rows only if the epoch is this primary's and no takeover is in
+    /// progress. Returns whether it did. It only saves a read of the epoch, so a database may
+    /// always return `false`.
     async fn insert_in_own_epoch(&mut self, _rows: &[&NewRow]) -> Result<bool, Failure> {
         Ok(false)
     }
 
-    /// One row about the first [`ROWS_AT_ONCE`] keys after `after`: how many were `found`, and the
-    /// `last_key` of them.
+    /// Looks at the first [`ROWS_AT_ONCE`] keys after `after`. Returns one row, with their count as
+    /// `found` and the greatest as `last_key`.
     async fn next_keys(&mut self, after: &str) -> Result<Vec<Row>, Failure>;
 
-    /// Voids the rows in a range from before the takeover: it deletes the unspent contexts and
-    /// the books, and closes the open chains. It must do nothing once the takeover has ended, since
-    /// new rows then record no epoch.
+    /// Voids the rows in a key range that were written before the takeover. It deletes unspent
+    /// contexts and books, and closes chains so that they cannot be continued.
+    ///
+    /// It must do nothing once the takeover has ended. New rows record no epoch from then on, and
+    /// would look like old ones.
     async fn void(&mut self, keys: KeyRange<'_>, takeover: Takeover) -> Result<(), Failure>;
 }
 
-/// Whether a statement must also find that the fence's epoch allows it.
+/// Whether a statement must also check the failover fence's epoch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fencing {
     On,
@@ -146,7 +154,7 @@ impl Winners {
         rows.into_iter().map(|row| Ok(key_of(row)?)).collect()
     }
 
-    /// For a statement that could match one row at most.
+    /// The result of a statement that could match only the row with this key.
     pub(super) fn if_matched(key: &str, matched: u64) -> Self {
         (matched == 1).then_some(key).into_iter().collect()
     }
@@ -162,7 +170,7 @@ impl<'a> FromIterator<&'a str> for Winners {
     }
 }
 
-/// Where sessions come from, whichever database they lead to.
+/// Opens sessions, for any kind of database.
 #[async_trait]
 pub(super) trait Sessions: Send + Sync {
     /// Waits for a connection. `limit` applies to that wait, and then to each statement.

@@ -7,15 +7,15 @@ use sqlx::error::DatabaseError;
 use super::failure::{Failure, Reason};
 use super::statement::{Columns, Message, Results};
 
-/// Each database's module implements this for its sqlx driver.
+/// The differences between the databases' drivers. Each database's module implements this.
 pub(super) trait Driver:
     sqlx::Database<Arguments: Sync, Row: Columns, Connection: Send> + Sync
 {
     /// The character that goes around a table's name.
     const QUOTE: char;
 
-    /// The database runs inside this process, and has one writer at a time. No network can fail,
-    /// and closing a connection could lose a database in memory.
+    /// Whether the database runs inside this process, as SQLite does. It then has one writer and no
+    /// network, and closing a connection could lose an in-memory database.
     const IS_EMBEDDED: bool = false;
 
     /// The option `pgbouncer` applies to this database.
@@ -31,7 +31,8 @@ pub(super) trait Driver:
 
     fn reason_for(error: &dyn DatabaseError) -> Reason;
 
-    /// Starts a transaction that waits for our next message, for no longer than `idle_limit`.
+    /// The SQL that begins a transaction. Where it can, it has the server abort the transaction
+    /// after it has been idle for `idle_limit`.
     fn begin(_idle_limit: Duration) -> String {
         "BEGIN".into()
     }

@@ -12,14 +12,15 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-/// The key of the epoch's row. A counter's key is printable, so the tab keeps the two apart.
+/// The key of the epoch's row. It starts with a tab, so it cannot collide with a rate-limit
+/// counter, whose keys are printable.
 pub(super) const EPOCH_KEY: &str = "\tprimary";
 
 /// The epochs of takeovers start here. The number of a primary has 32 bits, so it is below this,
 /// and any epoch modulo this is the number of its primary.
 pub(super) const FIRST_TAKEOVER: u64 = 10_000_000_000;
 
-/// With serial numbers up to this, a takeover fits a `BIGINT`.
+/// The largest serial number of a takeover. It keeps the epoch within a `BIGINT`.
 const MAX_SERIAL: u64 = 900_000_000;
 
 /// The epoch as one server sees it.

@@ -34,16 +34,16 @@ pub(super) enum Failure {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Reason {
     DuplicateKey,
-    /// The transaction was undone in favour of another, and may succeed when it is tried again.
+    /// The transaction was rolled back, as after a deadlock, and may succeed on a retry.
     Conflict,
     /// A conflict that would not have arisen at the isolation level `READ COMMITTED`.
     StrictIsolation,
-    /// The server ended a wait for a lock.
+    /// The wait for a lock timed out in the server.
     LockTimeout,
     MissingTable,
     MissingColumn,
     ReadOnly,
-    /// The server lacks something, has it switched off, or keeps it from this account.
+    /// A feature is missing, disabled or not permitted for this account.
     Withheld,
     /// The store is set up wrongly for this server. The text names the cure.
     Misconfigured(&'static str),
@@ -80,7 +80,8 @@ impl Failure {
         matches!(self, Self::Standby) || self.is(Reason::ReadOnly)
     }
 
-    /// The error for one of several callers. It holds only the text of the driver's.
+    /// Makes an error for one of a batch's callers. The driver's error cannot be cloned, so this
+    /// keeps only its message.
     pub(super) fn describe(&self) -> StoreError {
         match self {
             Self::TimedOut => StoreError::TimedOut,
@@ -95,7 +96,8 @@ impl From<Failure> for StoreError {
     fn from(failure: Failure) -> Self {
         match failure {
             Failure::Refused(Reason::Misconfigured(_), _) => failure.describe(),
-            // The details of a broken constraint quote the whole row, with its nonce.
+            // Keep only the message. A constraint violation's details quote the row, with its
+            // nonce.
             Failure::Refused(_, ref error) if breaks_constraint(error) => failure.describe(),
             Failure::Refused(_, error) | Failure::Driver(error) => Self::backend(error),
             _ => failure.describe(),

@@ -1,4 +1,5 @@
-//! Finding out which marks a statement inserted, where the database only counts them.
+//! Finds out which spent-page rows ("marks") a statement inserted, on a database that reports only
+//! how many.
 
 use ash_core::ContextId;
 
@@ -18,7 +19,8 @@ impl MarkToken {
         self.0.as_str()
     }
 
-    /// The marks are read back only if the statement inserted some of them and not all.
+    /// Returns the marks that this token's statement inserted. It reads them back only if the
+    /// statement inserted some but not all.
     pub(super) async fn winners(
         &self,
         database: &mut dyn Database,

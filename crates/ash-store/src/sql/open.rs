@@ -1,4 +1,4 @@
-//! What every store from a URL has: a pool that suits it, checked tables and a clean-up task.
+//! The setup that every SQL store from a URL shares: its pool, its tables and its clean-up task.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +22,8 @@ const TRUSTED_IDLE: Duration = Duration::from_secs(1);
 /// the four minutes after which some NATs and load balancers drop one silently.
 const MAX_IDLE: Duration = Duration::from_secs(100);
 
-/// By default a pool spends a round trip on testing every connection that it hands out.
+/// Pool options that ping only connections that have been idle. By default, sqlx spends a round
+/// trip on pinging every connection that it hands out.
 pub(super) fn pool_options<D: Driver>() -> PoolOptions<D> {
     PoolOptions::<D>::new().test_before_acquire(false).before_acquire(|connection, about| {
         Box::pin(async move {
@@ -38,7 +39,8 @@ pub(super) async fn server_pool<D: Driver>(
     pool: PoolOptions<D>,
     options: <D::Connection as Connection>::Options,
 ) -> Result<sqlx::Pool<D>, ConnectError> {
-    // A pool would retry a refused connection, and then report only that it timed out.
+    // Connect once without the pool, to get the real error. A pool would retry a refused
+    // connection, and then report only a timeout.
     within_setup_time::<D, _>(async { options.connect().await?.close().await }).await?;
     Ok(pool.idle_timeout(MAX_IDLE).connect_lazy_with(options))
 }

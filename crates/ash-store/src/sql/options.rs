@@ -7,8 +7,8 @@ use crate::DEFAULT_TIMEOUT;
 /// The name that the files in `schema/` use.
 pub(super) const DEFAULT_TABLE: &str = "ash_contexts";
 
-/// The time limit of work that no request waits for. Start-up may have to wait for another
-/// instance's.
+/// The timeout for start-up and background work. It is long because start-up may have to wait for
+/// another instance that is creating the tables.
 pub(super) const SETUP_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
@@ -18,7 +18,7 @@ pub(super) struct Options {
     pub(super) timeout: Duration,
     /// The pool was made for the store, and serves no one else.
     pub(super) owns_pool: bool,
-    /// Each transaction may run in another of the server's sessions.
+    /// The database is behind a pooler, so each transaction may run in a different server session.
     pub(super) pgbouncer: bool,
     /// `None` leaves the choice to the database's module.
     pub(super) failover_fence: Option<bool>,

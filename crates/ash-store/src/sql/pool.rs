@@ -12,7 +12,7 @@ use super::options::Options;
 #[derive(Clone)]
 pub struct SqlPool(pub(super) Arc<dyn AnyPool>);
 
-/// sqlx's own `Any` driver cannot wrap an existing pool.
+/// A pool for any of the three databases. sqlx's own `Any` driver cannot wrap an existing pool.
 pub(super) trait AnyPool: Send + Sync {
     fn database_name(&self) -> &'static str;
 

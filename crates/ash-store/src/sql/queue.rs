@@ -16,38 +16,41 @@ use super::fence::Fence;
 use crate::shedding::{Backlog, Flight, Queued, Window, longest_wait};
 use crate::{StoreError, lock};
 
-/// One batch at a time makes the largest batches. A second may run beside it when this many
-/// operations wait, or when the first has run for so long that it may be stuck behind a lock.
+/// Running one batch at a time gives the largest batches. A second one starts only if this many
+/// operations are waiting, or if the first has run for `SLOW_BATCH` and may be stuck on a lock.
 const BACKLOG: usize = 8;
 const SLOW_BATCH: Duration = Duration::from_millis(50);
 
-/// How long operations that no request waits for gather before they run. They then take fewer
-/// commits away from those that a request does wait for.
+/// How long background operations are collected before they run. Larger batches need fewer commits,
+/// which leaves more for the operations that requests wait for.
 const BACKGROUND_DELAY: Duration = Duration::from_millis(10);
 
 const MAX_BATCH_OPERATIONS: usize = 128;
 
-/// Far below any server's limit on a message, so that only a record that is too large by itself
-/// can pass that limit.
+/// The size limit of a batch. It is far below any server's message limit, so only a single
+/// oversized record can exceed that.
 const MAX_BATCH_BYTES: usize = 512 * 1024;
 
 /// One kind of thing that the store does with its tables.
 pub(super) trait Operation: Sized + Send + Sync + 'static {
     type Output: Send + Sync + 'static;
 
-    /// No request waits for it. Such operations gather for a moment, and use one connection at most.
+    /// Whether no request waits for this operation. Such operations are collected for
+    /// [`BACKGROUND_DELAY`], and use at most one connection.
     const IS_BACKGROUND: bool = false;
 
-    /// The key of its row. A batch is sorted by it, so all instances lock rows in one order.
+    /// The key of the operation's row. A batch is sorted by it, so that all instances lock rows in
+    /// the same order and avoid deadlocks.
     fn key(&self) -> &str;
 
-    /// The size of those of its values that have no small limit.
+    /// The size of the operation's large values, which counts towards [`MAX_BATCH_BYTES`].
     fn bytes(&self) -> usize {
         0
     }
 
-    /// Carries out a batch, and takes each operation out of it by answering. Those left after a
-    /// refusal have changed nothing, and are tried again in smaller batches.
+    /// Runs a batch, and removes each operation from it as it is answered. If the database refuses
+    /// a statement, the remaining operations have changed nothing, and are retried in smaller
+    /// batches.
     fn run(
         database: &mut dyn Database,
         fence: &Fence,
@@ -55,7 +58,7 @@ pub(super) trait Operation: Sized + Send + Sync + 'static {
     ) -> impl Future<Output = Result<(), Failure>> + Send;
 }
 
-/// An operation and the way back to its caller.
+/// An operation, with the channel for its result.
 pub(super) struct Waiting<O: Operation> {
     pub(super) operation: O,
     caller: oneshot::Sender<Result<O::Output, StoreError>>,
@@ -113,8 +116,8 @@ impl<O: Operation> Queue<O> {
         Arc::new(Self { sessions: Arc::clone(sessions), fence: Arc::clone(fence), timeout, state })
     }
 
-    /// Gives the operation's result once it is committed, within the timeout. If this future is
-    /// dropped before the operation's batch starts, the operation is never run.
+    /// Queues an operation, and returns its result once it is committed or has timed out. Dropping
+    /// this future before the operation's batch starts cancels the operation.
     pub(super) async fn submit(self: &Arc<Self>, operation: O) -> Result<O::Output, StoreError> {
         let ((caller, mut answer), queued_at) = (oneshot::channel(), Instant::now());
         if let Some(worker) = self.push(Waiting { operation, caller, queued_at }) {
@@ -144,7 +147,8 @@ impl<O: Operation> Queue<O> {
         Some(Worker { queue: Arc::clone(self), is_counted: true, flight: None })
     }
 
-    /// Takes what the window has room for, but leaves a second worker its half.
+    /// Takes the next batch, as large as the window allows. A foreground batch takes at most half
+    /// of the window, to leave room for a second worker.
     fn take_batch(&self) -> (Vec<Waiting<O>>, Flight) {
         let mut state = lock(&self.state);
         let (State { waiting, window, last_batch_at, .. }, now) = (&mut *state, Instant::now());
@@ -164,8 +168,8 @@ impl<O: Operation> Queue<O> {
         (batch, flight)
     }
 
-    /// When the database refuses a batch, each half is tried by itself, until the refusal reaches
-    /// only the operation that caused it.
+    /// Runs a batch. If the database refuses it, each half is retried separately, until only the
+    /// operation that caused the error fails.
     async fn run_batch(&self, database: &mut dyn Database, batch: Vec<Waiting<O>>) -> BatchEnd {
         let mut parts = vec![batch];
         while let Some(mut part) = parts.pop() {
@@ -197,7 +201,7 @@ impl<O: Operation> Queue<O> {
 enum BatchEnd {
     Answered,
     TimedOut,
-    /// The connection failed, which says nothing.
+    /// The connection failed, which says nothing about speed.
     Broken,
 }
 
@@ -248,7 +252,7 @@ impl<O: Operation> Worker<O> {
             }
             match queue.sessions.open(queue.timeout).await {
                 Ok(mut database) => self.run_next_batch(&mut *database).await,
-                // Those who came during the wait have time left for another try.
+                // Fail nothing: operations that arrived during the wait have time for another try.
                 Err(Failure::TimedOut) => tracing::warn!(
                     "the ASH store got no database connection in time; the database is down or \
                      stalled, or the application's own queries have taken the whole pool"
@@ -275,8 +279,9 @@ impl<O: Operation> Worker<O> {
         }
     }
 
-    /// Finding no work and leaving are one step, or an operation could arrive between them and wait
-    /// for a worker that has gone. A full window means that the other worker is running, and stays.
+    /// Whether this worker should go on. It checks for work and deregisters under one lock, or an
+    /// operation could arrive in between and be left with no worker. If the window is full, the
+    /// other worker is running and will pick up the rest.
     fn stays(&mut self) -> bool {
         let mut state = lock(&self.queue.state);
         state.shed_late(Instant::now());

@@ -1,4 +1,4 @@
-//! How contexts, books, spent pages and answers lie in the one table.
+//! How contexts, books, spent pages and answers are stored in a single table.
 //!
 //! The key of every row but a context's has a colon in it, which a context id cannot have. So no
 //! release can read, spend or continue such a row as a context.
@@ -18,12 +18,12 @@ use crate::{Book, KeptAnswer, Record, StoreError, UnixMillis};
 /// The width of the column `context_id`.
 const MAX_KEY_BYTES: usize = 256;
 
-/// How much later than its book a mark expires, at least. A clean-up that takes rows in any order
-/// has thus removed the book in an earlier pass, and every instance has stopped spending its pages.
+/// A mark expires at least this long after its book. So the book is deleted in an earlier clean-up
+/// pass, whatever the order of deletion, and every instance has stopped spending its pages.
 const MARK_MARGIN: Duration = Duration::from_secs(120);
 
-/// A mark's expiry is rounded up to this many milliseconds. The marks of many books then lie side by
-/// side in the index of expiry, and a commit writes fewer of its pages.
+/// A mark's expiry is rounded up to this many milliseconds. The marks of many books are then
+/// adjacent in the expiry index, so a commit writes fewer index pages.
 const MARK_ROUNDING: u64 = 60_000;
 
 type DamagedRow = Box<dyn Error + Send + Sync>;
@@ -81,7 +81,7 @@ impl From<Book> for NewRow {
     }
 }
 
-/// The row that says that a page is spent.
+/// A "mark": the row that records that one page of a book is spent.
 pub(super) struct Mark {
     pub(super) key: String,
     pub(super) book_key: String,
@@ -104,11 +104,11 @@ impl Mark {
 /// The row of a kept answer. It is written as consumed, so that a failover does not void it.
 pub(super) struct AnswerRow {
     pub(super) key: String,
-    /// For `issued_at` and `consumed_at`.
+    /// Stored in the columns `issued_at` and `consumed_at`.
     pub(super) kept_at: UnixMillis,
-    /// For `expires_at`.
+    /// Stored in the column `expires_at`.
     pub(super) keep_until: UnixMillis,
-    /// For `details`.
+    /// Stored in the column `details`.
     pub(super) sealed: Box<str>,
 }
 
@@ -123,8 +123,8 @@ pub(super) fn book_key(id: &BookId) -> String {
     ["book:", id.as_str()].concat()
 }
 
-/// The longest ids leave no room for the prefix. A database may cut a key short, and one context
-/// would then get another's answer, so such an id is hashed.
+/// The key of an answer's row. An id that is too long to fit with the prefix is hashed. The
+/// database might otherwise truncate the key, and one context could get another's answer.
 pub(super) fn answer_key(id: &ContextId) -> Result<String, StoreError> {
     let key = ["answer:", id.as_str()].concat();
     if key.len() <= MAX_KEY_BYTES {
@@ -164,7 +164,7 @@ pub(super) fn read_book(id: &BookId, row: &Row) -> Result<Book, DamagedRow> {
     })
 }
 
-/// `None` once the answer's time is over, since its row stays until a clean-up.
+/// Reads an answer, or returns `None` if it has expired. Its row stays until the next clean-up.
 pub(super) fn read_answer(row: &Row, now: UnixMillis) -> Result<Option<SealedAnswer>, DamagedRow> {
     if now >= UnixMillis(row.integer("expires_at")?) {
         return Ok(None);

@@ -12,8 +12,8 @@ use sqlx::{
 
 use crate::UnixMillis;
 
-/// Where each size of batch is another statement, only the small ones stay prepared. The rest
-/// would crowd the application's statements out of a connection's cache.
+/// In MySQL and SQLite, each batch size is a different statement. Only batches up to this size stay
+/// prepared, so that they do not evict the application's statements from the cache.
 const MAX_PREPARED_ROWS: usize = 32;
 
 /// The quoted names of a store's three tables.
@@ -46,8 +46,8 @@ impl<D: sqlx::Database> Statement<D> {
         Self { steps: vec![text.into()], values: Ok(None), stays_prepared: true }
     }
 
-    /// A transaction from `BEGIN` to `COMMIT`, sent in one piece. The server never holds its locks
-    /// while it waits for us, so a network that goes silent cannot leave rows locked. It takes no
+    /// A transaction from `BEGIN` to `COMMIT`, sent as one message. The server never holds its
+    /// locks while it waits for us, so a network failure cannot leave rows locked. It cannot have
     /// bound values.
     pub(super) fn transaction(steps: &[&str]) -> Self {
         let steps = steps.iter().map(|&step| step.to_owned()).collect();
@@ -101,7 +101,7 @@ pub(super) fn bigint(number: u64) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
-/// A time as a `BIGINT` holds it. One beyond its range is for ever.
+/// A time as a `BIGINT`. One beyond that range becomes `i64::MAX`, which means "never".
 pub(super) fn millis(time: UnixMillis) -> i64 {
     bigint(time.0)
 }
@@ -155,7 +155,7 @@ pub(super) trait Columns: Send + Sync {
 
     fn optional_integer(&self, column: &str) -> sqlx::Result<Option<u64>>;
 
-    /// For a column that is `NOT NULL`.
+    /// Reads an integer from a `NOT NULL` column.
     fn integer(&self, column: &str) -> sqlx::Result<u64> {
         self.optional_integer(column).map(Option::unwrap_or_default)
     }

@@ -14,7 +14,8 @@ use super::rows::{AnswerRow, Mark, NewRow};
 use super::trial::try_every_statement;
 use crate::{ConnectError, StoreError};
 
-/// Keeps contexts, books and answers in a table, through the application's sqlx 0.9 pool.
+/// A store in PostgreSQL, MySQL, MariaDB or SQLite, on a sqlx 0.9 pool that you provide. To open
+/// one from a URL instead, use [`connect`](crate::connect).
 ///
 /// Operations that wait at the same moment share one statement and one commit. Make one store and
 /// clone it: clones share their batches.
@@ -32,29 +33,31 @@ use crate::{ConnectError, StoreError};
 ///
 /// # Batches
 ///
-/// - A batch has up to 128 operations. Each gets its own result, and a record that the database
-///   refuses fails no other.
-/// - At most two batches of a kind run at once. Answers gather for 10 ms, and use one connection.
+/// - A batch has up to 128 operations. Each gets its own result, so a record that the database
+///   refuses does not fail the others.
+/// - At most two batches of a kind run at once. Kept answers are collected for 10 ms before they
+///   are written, and use one connection.
 /// - Batches shrink when the database is overloaded. An operation that cannot be sent in time fails
 ///   with [`StoreError::Overloaded`], and so does the oldest of more than 16,384 of one kind.
-/// - An operation whose caller has gone is dropped, unless its statement has started.
-/// - A statement that lost a conflict is repeated. No setting of the pool's connections is changed.
+/// - Dropping an operation's future cancels it, unless its statement has started.
+/// - A statement is retried after a deadlock or a serialization failure. The store changes no
+///   setting of the pool's connections.
 /// - A batch runs on the Tokio runtime of the call that started it. If that runtime ends, the
 ///   operations that were waiting fail, and the store goes on in the others.
 ///
 /// # When the database hangs
 ///
-/// The store closes a connection whose statement passes the time limit. It then sends one operation
-/// of that kind at a time, until one is answered.
+/// The store closes a connection whose statement times out. It then sends one operation of that
+/// kind at a time, until one is answered.
 ///
-/// A server does not end a waiting statement just because its client has gone, so the store counts
-/// them. At half the pool's size, or at eight, it asks the server how many are still running. While
-/// that many are, every operation is shed at once. If the address has moved to another server
-/// instead, service resumes within about twice the time limit.
+/// A server does not cancel a statement just because its client has disconnected, so the store
+/// counts these abandoned statements. When they reach half the pool's size, or eight, it asks the
+/// server how many are still running. While that many are, every operation is shed at once. If a
+/// different server has taken over the address, service resumes within about twice the timeout.
 ///
 /// The store finds its statements in `pg_stat_activity` or `information_schema.PROCESSLIST`, where
-/// every account can see its own. So the bound does not hold with `track_activities = off`, or on a
-/// server that accepts sessions and cannot answer even this question.
+/// every account can see its own. So this limit does not work with `track_activities = off`, or on
+/// a server that accepts connections but cannot answer even that query.
 #[derive(Clone)]
 pub struct SqlStore {
     pool: SqlPool,
@@ -75,13 +78,14 @@ pub struct SqlStore {
 impl SqlStore {
     /// A store in the table `ash_contexts`, from a `PgPool`, `MySqlPool` or `SqlitePool`.
     ///
-    /// Give it a pool of its own. In a shared one, slow transactions can hold every connection,
-    /// and the store then sheds every request.
+    /// Give the store a pool of its own. In a shared one, slow transactions can hold every
+    /// connection, and the store then sheds every request.
     pub fn new(pool: impl Into<SqlPool>) -> Self {
         Self::assemble(pool.into(), Options::default())
     }
 
-    /// Sets the table's name. Two more tables take it with `_counters` and `_schema` added.
+    /// Sets the table's name. The store also uses two tables with that name and the suffixes
+    /// `_counters` and `_schema`.
     pub fn table(self, name: &str) -> Result<Self, ConnectError> {
         let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_';
         let starts_well = name.bytes().next().is_some_and(|first| !first.is_ascii_digit());
@@ -163,7 +167,8 @@ impl SqlStore {
             Err(failure) if failure.is_read_only() => failure,
             Err(failure) => return Err(failure.into()),
         };
-        // It may be promoted later. The first operation that writes then sees to the fence.
+        // The database is read-only, but may be promoted later. The first write then updates the
+        // epoch.
         tracing::warn!(%error, "ASH cannot issue or spend contexts on this database yet");
         Ok(())
     }

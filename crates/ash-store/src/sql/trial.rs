@@ -1,7 +1,7 @@
 //! Trying each statement at start-up.
 //!
-//! A server may speak a database's protocol and lack part of its SQL, and an account may lack a
-//! right. Either would otherwise show only when the first request of that kind fails.
+//! A server may speak a database's protocol but lack part of its SQL, or an account may lack a
+//! permission. Without this trial, that would show only when the first such request failed.
 //!
 //! The rows of the trial expired in 1970, so nothing can use them, and its last step removes them.
 
@@ -40,7 +40,7 @@ pub(super) async fn try_every_statement(
     clean_up(database).await?;
     try_operations(database, 1, fencing).await?;
     match try_operations(database, 2, fencing).await {
-        // A batch that is refused is split until its operations run alone.
+        // This is only a warning, because the queue splits a refused batch into single operations.
         Err(error) if error.failure.is_refusal() => tracing::warn!(
             %error,
             "the database refuses a batch, so ASH will run such operations one by one, and slower"
@@ -98,7 +98,7 @@ async fn try_operations(
     accepted("counts for the rate limit", database.count(&increments).await)
 }
 
-/// This takeover is not the current epoch, so these statements change nothing.
+/// Tries the fence's statements with a made-up epoch, so that they change nothing.
 async fn try_takeover(statements: &mut dyn FenceStatements) -> Result<(), TrialError> {
     let takeover = Takeover::by(0);
     let hits = takeover.hits;

@@ -1,7 +1,8 @@
 //! The options in a database server's URL.
 //!
-//! sqlx ignores an option that it does not know, so a misspelt `sslmode` would mean plain text. Here
-//! each must be known. An error never quotes the URL, since any part of it may be a password.
+//! sqlx ignores unknown options, so a misspelt `sslmode` could silently allow plain text. Here an
+//! unknown option is an error. An error never quotes the URL, since any part of it may be a
+//! password.
 
 use sqlx::ConnectOptions;
 
@@ -33,7 +34,7 @@ pub(super) fn advice_for(lower_case_name: &str) -> Option<&'static str> {
     })
 }
 
-/// Gives sqlx's options and the store's own.
+/// Parses a URL into sqlx's options and the store's own.
 pub(super) fn parse_server_url<O: ConnectOptions>(
     url: &str,
     classify: fn(name: &str, value: &str) -> UrlOption,

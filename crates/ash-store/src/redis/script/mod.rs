@@ -1,4 +1,4 @@
-//! The Lua scripts that run a batch of operations, and a call of one.
+//! Runs a batch of operations as one call of a Lua script.
 
 mod operation;
 mod text;
@@ -16,8 +16,8 @@ pub(super) enum Fence {
     Off,
 }
 
-/// Runs the operations in one call, in their order, and gives a reply to each. If the call fails
-/// as a whole, each gets its error.
+/// Runs the operations in order in one call, and returns a reply for each. If the whole call fails,
+/// every operation gets its error.
 pub(super) async fn run(
     mut connection: Connection,
     fence: Fence,
@@ -25,7 +25,8 @@ pub(super) async fn run(
 ) -> Vec<RedisResult<Value>> {
     let script = script_for(batch);
     let mut reply = connection.send(&command("EVALSHA", &script.hash, fence, batch)).await;
-    // The driver would load a missing script on every node, and fail while one of them is down.
+    // Fall back to `EVAL` here. The driver's own fallback loads the script on every node, and so
+    // fails while any node is down.
     if reply.as_ref().is_err_and(|e| e.kind() == ErrorKind::Server(ServerErrorKind::NoScript)) {
         reply = connection.send(&command("EVAL", script.source, fence, batch)).await;
     }
@@ -39,7 +40,8 @@ pub(super) async fn run(
     }
 }
 
-/// Reads a reply. The driver's own error would quote it, and it may hold a secret.
+/// Converts a reply to `T`. It discards the driver's error, which would quote the reply and so
+/// could leak a secret.
 pub(super) fn read<T: FromRedisValue>(reply: Value) -> RedisResult<T> {
     T::from_redis_value(reply).or_else(|_| wrong_reply())
 }

@@ -11,7 +11,7 @@ use crate::UnixMillis;
 use crate::redis::book;
 use crate::time::millis;
 
-/// Room for an action's name and for those of its arguments that have a small limit.
+/// An allowance for an action's name and its short arguments, when a command's size is estimated.
 const SHORT_ARGUMENTS_BYTES: usize = 128;
 
 pub(in crate::redis) struct Operation {
@@ -19,10 +19,11 @@ pub(in crate::redis) struct Operation {
     pub(in crate::redis) action: Action,
 }
 
-/// Each is the Lua file of the same name in `operations/`.
+/// What an operation does. Each action is implemented by the Lua file of that name in
+/// `operations/`.
 ///
-/// An operation may be sent again after a lost reply. Its `attempt`, which an insert has in its
-/// value, lets it recognize its own work.
+/// An operation may be retried after a lost reply. Its `attempt` id lets the script recognize that
+/// it has already run. An insert carries that id inside its value.
 pub(in crate::redis) enum Action {
     Insert { json: Zeroizing<String>, keep: Duration },
     Get,
@@ -38,7 +39,7 @@ pub(in crate::redis) enum Action {
 }
 
 impl Operation {
-    /// About how much of a call it takes up.
+    /// Roughly how many bytes the operation adds to a command.
     pub(in crate::redis) fn bytes(&self) -> usize {
         let value = match &self.action {
             Action::Insert { json, .. } => json.len(),
@@ -75,8 +76,8 @@ impl Action {
         }
     }
 
-    /// If an insert ran on a primary and again on its successor, each would hold the record as its
-    /// own, and each would let it be spent.
+    /// Whether a retry must go to the same primary as the first attempt. If an insert ran on two
+    /// primaries, each would stamp the record as its own, and each would let it be spent.
     pub(in crate::redis) fn is_for_one_primary(&self) -> bool {
         matches!(self, Self::Insert { .. } | Self::InsertBook { .. })
     }

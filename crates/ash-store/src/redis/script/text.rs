@@ -25,8 +25,9 @@ macro_rules! scripts {
     ($($script:ident: $operation:literal,)*) => {
         $(pub(super) static $script: Script = script!($operation);)*
 
-        /// For a batch of several kinds. Redis defines every function anew in each call, which
-        /// takes longer than spending a page, so a batch of one kind gets a script of its own.
+        /// The script with every operation, for a mixed batch. A batch of one kind uses a smaller
+        /// script, because Redis redefines each function on every call, and that takes longer than
+        /// spending a page.
         pub(super) static EVERY_OPERATION: Script = script!($($operation),*);
     };
 }

@@ -1,4 +1,5 @@
-//! Where callers leave requests for the task. Unlike a channel, it can pass to another task.
+//! The queue from callers to the connection task. It is not a channel, because a replacement task
+//! must be able to take it over.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -20,7 +21,7 @@ struct Contents {
 }
 
 impl Inbox {
-    /// Adds a request, and tells for how long the oldest one has lain here.
+    /// Adds a request, and returns how long the oldest one has been waiting.
     pub(super) fn push(&self, request: Request) -> Duration {
         let mut contents = lock(&self.0);
         let oldest = contents.requests.front().unwrap_or(&request);

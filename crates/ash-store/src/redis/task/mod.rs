@@ -23,7 +23,8 @@ use inbox::Inbox;
 use owner::{Owner, Shared};
 use request::Request;
 
-/// A task that leaves its inbox unread for this long, and for the whole time limit, is not running.
+/// The task counts as stalled once its inbox has gone unread for this long, or for the store's
+/// timeout if that is longer.
 const SHORTEST_STALL: Duration = Duration::from_secs(1);
 
 /// The task ends when this is dropped.
@@ -49,8 +50,8 @@ impl ConnectionTask {
         &self.shared.settings
     }
 
-    /// Runs an operation, once more on a new connection if the old one is dead or leads to no
-    /// primary. If this future is dropped before the operation is sent, it never is.
+    /// Runs an operation. If the connection is dead or no longer leads to a primary, it retries
+    /// once on a new one. Dropping this future before the operation is sent cancels it.
     pub(super) async fn run<T: FromRedisValue>(
         &self,
         operation: Operation,
@@ -75,8 +76,8 @@ impl ConnectionTask {
         lock(&self.shared.history).age(&latest)
     }
 
-    /// A store may be built on a runtime that later ends, or that nobody drives any more. It then
-    /// moves to the runtime of its caller.
+    /// Restarts the task on the caller's runtime if it has ended or stalled. That happens if the
+    /// store was built on a Tokio runtime that has since shut down, or that is no longer polled.
     fn replace_idle_task(&self, inbox_unread_for: Duration) {
         let stall = self.settings().timeout.max(SHORTEST_STALL);
         let mut task = lock(&self.task);

@@ -1,4 +1,5 @@
-//! The task that owns the connection. It sends what waits, hands out the replies, and connects anew.
+//! The task that owns the connection. It sends queued operations, delivers the replies and
+//! reconnects.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -22,8 +23,9 @@ use crate::redis::survey::PrimaryIds;
 use crate::shedding::{Flight, Window};
 use crate::{ConnectError, StoreError, lock};
 
-/// A lone operation is sent at once. Those that come while it is under way make up the next batch,
-/// which is held back for this long at most, so a distant or silent server costs no second wait.
+/// How long operations are collected into a batch while another call is in flight. With none in
+/// flight, an operation is sent at once. The limit keeps a slow server from adding a second round
+/// trip's wait.
 const LONGEST_HOLD: Duration = Duration::from_millis(1);
 
 /// While requests cannot be sent, the task wakes this often in each timeout to shed the late ones.
@@ -39,25 +41,26 @@ pub(super) struct Shared {
 pub(super) struct Owner {
     shared: Arc<Shared>,
     state: State,
-    /// Counts the connections, so that the failure of an old one does not end its successor.
+    /// The number of the current connection. It keeps a late failure on an old connection from
+    /// closing the new one.
     generation: u64,
     waiting: Waiting,
     window: Window,
     under_way: UnderWay<FinishedCall>,
     /// When to look again at the requests that wait.
     hold: Pin<Box<Sleep>>,
-    /// The last call's timer, for the next. Starting a new timer can wake another thread, which
-    /// delays a lone caller. Moving a running one forward does not.
+    /// The last call's timer, kept for reuse. Creating a timer can wake another thread, which adds
+    /// latency. Resetting an existing one to a later time does not.
     spare_timer: Option<Pin<Box<Sleep>>>,
     last_sent_at: Instant,
     /// When connecting first failed, if it has not succeeded since.
     down_since: Option<Instant>,
 }
 
-/// A batch or a heartbeat that is no longer under way.
+/// A batch or a heartbeat that has been answered or has timed out.
 struct FinishedCall {
     requests: Vec<Request>,
-    /// `None` if the server stayed silent for the whole time limit.
+    /// The replies, or `None` if the call timed out.
     replies: Option<Vec<RedisResult<Value>>>,
     sent_at: Instant,
     flight: Flight,
@@ -142,7 +145,8 @@ impl Owner {
             ConnectError::Unavailable(StoreError::Backend(cause)) => cause.to_string(),
             error => error.to_string(),
         };
-        // A request that came during this try gets the next, since Redis may be back by now.
+        // Fail only the requests from before this attempt to connect. Later ones wait for the next
+        // attempt, since Redis may be back by then.
         for request in self.waiting.remove_until(since) {
             request.reply(Err(StoreError::backend(cause.as_str())));
         }
@@ -175,7 +179,8 @@ impl Owner {
         if self.state.session().is_none() || has_stopped { 0 } else { self.window.room() }
     }
 
-    /// Where there are several shards, the silence of one says nothing about the others.
+    /// Whether the connection leads to one server. With several shards, a timeout on one says
+    /// nothing about the others.
     fn is_one_server(&self) -> bool {
         self.state.session().is_some_and(|session| session.survey.is_one_server)
     }
@@ -249,10 +254,12 @@ impl Owner {
             replies.iter().any(|reply| reply.as_ref().is_err_and(ends_connection))
         };
 
-        // A failed heartbeat counts as silence, so that one dead shard does not stop the others.
+        // Treat a failed heartbeat as a timeout. On a Cluster that keeps the old connection in use
+        // while a new one is opened, so one dead shard does not stop the others.
         let replies = replies.filter(|replies| !(requests.is_empty() && has_failed(replies)));
         let Some(replies) = replies else {
-            // The operations may yet run. Their callers' time is over, so none is sent again.
+            // The operations timed out, but may still run. They are not retried, because their
+            // callers' timeouts have passed too.
             requests.into_iter().for_each(|request| request.reply(Err(StoreError::TimedOut)));
             match (is_in_use, is_cluster) {
                 (true, true) => self.state.begin_replacing(&self.shared.settings),

@@ -15,7 +15,7 @@ use crate::shedding::Queued;
 const MAX_BATCH_OPERATIONS: usize = 64;
 const MAX_BATCH_BYTES: usize = 256 * 1024;
 
-/// An operation and the way back to its caller.
+/// An operation, with the channel for its reply.
 pub(super) struct Request {
     operation: Operation,
     caller: oneshot::Sender<Result<Value, StoreError>>,
@@ -23,7 +23,7 @@ pub(super) struct Request {
     first_send: FirstSend,
 }
 
-/// An operation is sent at most twice. This is what became of the first time.
+/// The result of an operation's first attempt. An operation is sent at most twice.
 enum FirstSend {
     NotYet,
     Refused,
@@ -47,7 +47,8 @@ impl Request {
         self.operation.action.kind()
     }
 
-    /// Gives the request back for a new connection, or fails it if it has had its second try.
+    /// Returns the request for a retry on a new connection. If it was already retried, it fails
+    /// with `error` instead.
     pub(super) fn for_second_try(
         mut self,
         error: RedisError,
@@ -65,7 +66,8 @@ impl Request {
         Some(self)
     }
 
-    /// Whether sending it now could leave one record on two primaries.
+    /// Whether this is the retry of an insert that may have run on a different primary. Sending it
+    /// could leave one record spendable on both.
     pub(super) fn could_insert_twice(&self, primaries: &Option<PrimaryIds>) -> bool {
         let FirstSend::Unanswered(earlier) = &self.first_send else { return false };
         self.operation.action.is_for_one_primary() && (earlier.is_none() || earlier != primaries)
@@ -81,7 +83,7 @@ impl Queued for Request {
         !self.caller.is_closed()
     }
 
-    /// A request that waits for its second try has been sent before, and so may have run.
+    /// Only a request that was never sent fails with `Overloaded`, which promises that nothing ran.
     fn shed(self) {
         let error = match self.first_send {
             FirstSend::NotYet => StoreError::Overloaded,

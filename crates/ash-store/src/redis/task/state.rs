@@ -11,16 +11,17 @@ use tokio::time::{Instant, Sleep, sleep};
 use crate::ConnectError;
 use crate::redis::session::{Session, SessionEvent, Settings};
 
-/// The store finds a restarted server this soon, which also makes the server's age that exact.
+/// The shortest pause between attempts to reconnect. It also bounds how late the store notices a
+/// restarted server, and so the error in that server's age.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// While no request waits, a pause is this many times shorter than the outage so far.
+/// While no request is waiting, the pause is the length of the outage so far divided by this.
 const PAUSES_PER_OUTAGE: u32 = 200;
 
 type Opening = BoxFuture<'static, Result<Session, ConnectError>>;
 
 pub(super) enum State {
-    /// Requests wait. Connecting goes on when they give up.
+    /// Connecting is in progress, and requests wait. It goes on even if they all time out.
     Connecting {
         opening: Opening,
         since: Instant,
@@ -31,8 +32,9 @@ pub(super) enum State {
         since: Instant,
     },
     Serving(Session),
-    /// A shard of a Cluster is silent, and the driver would never learn that a replica has taken its
-    /// place. A new connection does, but takes seconds to make, so the old one serves the others.
+    /// One shard of a Cluster has stopped answering, and the driver would never notice its
+    /// replica's promotion. A new connection will, but takes seconds to open. Meanwhile the old
+    /// connection keeps serving the other shards.
     Replacing {
         session: Session,
         successor: Opening,

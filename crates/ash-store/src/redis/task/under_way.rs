@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
-/// There is usually just one call. `FuturesUnordered` would yield to the runtime after polling it,
-/// which wakes another thread and delays a lone caller. So one call is kept outside of it.
+/// The calls in flight. There is usually just one, which is kept outside the `FuturesUnordered`.
+/// That type yields to the runtime after a poll, which wakes another thread and adds latency.
 pub(super) struct UnderWay<T> {
     one: Option<BoxFuture<'static, T>>,
     others: FuturesUnordered<BoxFuture<'static, T>>,
@@ -28,7 +28,7 @@ impl<T> UnderWay<T> {
         if self.is_empty() { self.one = Some(call) } else { self.others.push(call) }
     }
 
-    /// Waits until a call has finished. With none under way, it waits for ever.
+    /// Waits until a call has finished. If none is in flight, it never completes.
     pub(super) async fn next(&mut self) -> T {
         poll_fn(|context| {
             if let Some(Poll::Ready(finished)) =

@@ -1,8 +1,8 @@
 //! Taking connections from the pool, and keeping them from one batch to the next.
 //!
-//! The pool spends a round trip on each connection that comes back, and tests connections with no
-//! time limit. Both matter here: the first for speed, the second when a network drops a connection
-//! and tells neither end.
+//! This works around two properties of sqlx's pool. It pings each connection that is returned,
+//! which costs a round trip. And its pings have no timeout, so they hang on a connection that the
+//! network has silently dropped.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -16,13 +16,13 @@ use crate::sql::driver::Driver;
 use crate::sql::failure::Failure;
 use crate::sql::options::Options;
 
-/// How long a connection may be used again and again before it goes back to the pool. It is brief
-/// where the application shares the pool.
+/// How long the store reuses a connection before it returns it to the pool. The time is shorter if
+/// the application shares the pool.
 const HOLD_OWN: Duration = Duration::from_millis(250);
 const HOLD_SHARED: Duration = Duration::from_millis(10);
 
-/// An idle connection has this part of the time limit to show that it is alive. What is left is
-/// enough to test the others, to open a new one and to run the statement.
+/// A ping of an idle connection may take the timeout divided by this. That leaves enough time to
+/// test the other connections, open a new one and run the statement.
 const PING_SHARE: u32 = 4;
 
 pub(super) struct HeldConnections<D: Driver> {
@@ -65,8 +65,9 @@ impl<D: Driver> HeldConnections<D> {
         Ok(HeldConnection { connection, release_at })
     }
 
-    /// The pool pings an idle connection before it hands it out, and would wait for ever on one
-    /// that a NAT or a load balancer has dropped. Giving up on the pool closes that connection.
+    /// Acquires a connection, with a timeout on the pool's ping of an idle one. The pool would wait
+    /// for ever on a connection that a NAT or load balancer has dropped. Cancelling `acquire`
+    /// closes that connection.
     async fn acquire(&self, ping_limit: Duration) -> sqlx::Result<PoolConnection<D>> {
         if !D::IS_EMBEDDED && self.pool.num_idle() > 0 {
             match timeout(ping_limit, self.pool.acquire()).await {
@@ -92,8 +93,8 @@ impl<D: Driver> HeldConnections<D> {
         self.pool.num_idle() > 0 || self.pool.size() < self.pool.options().get_max_connections()
     }
 
-    /// Where one connection is silent, all may be. Finding that out one by one would take the whole
-    /// time limit for each.
+    /// Pings all idle connections at once, and closes those that do not answer. If one connection
+    /// hangs, the others may too, and finding them one at a time would cost a timeout each.
     pub(super) fn test_idle(&self) {
         let spare = std::mem::take(&mut *lock(&self.spare));
         let idle = std::iter::from_fn(|| self.pool.try_acquire()).take(self.pool.num_idle());
@@ -105,8 +106,8 @@ impl<D: Driver> HeldConnections<D> {
     }
 }
 
-/// Gives a connection back to its pool, or closes it if it fails to answer the pool's ping within
-/// `limit`. One that leads to a silent address would otherwise keep its place in the pool.
+/// Returns a connection to its pool, or closes it if it does not answer the pool's ping within
+/// `limit`. A hung connection would otherwise occupy a slot in the pool.
 fn release<D: Driver>(mut connection: PoolConnection<D>, limit: Duration) {
     match tokio::runtime::Handle::try_current() {
         Ok(runtime) if !D::IS_EMBEDDED => {
@@ -124,7 +125,8 @@ pub(super) fn discard<D: Driver>(connection: PoolConnection<D>) {
     }
 }
 
-/// Gives the spare connections that are due back to the pool, also when its runtime shuts down.
+/// A guard that returns overdue spare connections to the pool. It does so in `Drop`, so that this
+/// also happens if the runtime shuts down.
 struct ReleaseTimer<D: Driver> {
     held: Arc<HeldConnections<D>>,
     release_at: Instant,

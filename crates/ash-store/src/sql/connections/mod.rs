@@ -1,4 +1,4 @@
-//! The way to a database: connections, time limits, and a bound on what a stall can take.
+//! Manages database connections: how many are used, their timeouts, and stall detection.
 
 mod held;
 mod session;
@@ -19,7 +19,7 @@ use super::options::Options;
 use super::statement::{Statement, Tables};
 use held::HeldConnections;
 
-/// The most connections that a store uses at once. Batches make more unnecessary.
+/// The most connections that a store uses at once. With batching, it needs no more.
 const MAX_SESSIONS: usize = 6;
 
 /// The most statements that may go on running in the server after we have given up on them.
@@ -31,8 +31,8 @@ pub(super) struct Connections<D: Driver> {
     session_permits: Arc<Semaphore>,
     table_name: Box<str>,
     tables: Tables,
-    /// A word in a comment before each statement, by which the store can find its own among those
-    /// that the server is running.
+    /// A unique word that is put in a SQL comment before each statement. The store uses it to find
+    /// its own statements among those that the server is running.
     label: String,
     /// How many statements may still be running on connections that we closed.
     abandoned: AtomicUsize,
@@ -40,14 +40,15 @@ pub(super) struct Connections<D: Driver> {
     /// The last check found a stall, which has been logged.
     is_stalled: AtomicBool,
     is_behind_pooler: bool,
-    /// The server has shown a default isolation level under which writers fail each other.
+    /// Set after a serialization failure, which shows that the server's default isolation level is
+    /// stricter than `READ COMMITTED`.
     has_strict_isolation: AtomicBool,
 }
 
 impl<D: Driver> Connections<D> {
     pub(super) fn new(pool: Pool<D>, options: &Options) -> Self {
         let pool_size = pool.options().get_max_connections() as usize;
-        // Where there is one writer, a queue is fairer and faster than the database's busy loop.
+        // SQLite has one writer, and queueing here is fairer and faster than its busy-wait loop.
         let max_sessions = if D::IS_EMBEDDED { 1 } else { pool_size.min(MAX_SESSIONS) };
         Self {
             held: Arc::new(HeldConnections::new(pool, options)),
@@ -82,12 +83,14 @@ impl<D: Driver> Connections<D> {
         }
     }
 
-    /// Closing a connection does not end a statement that waits in the server, so a store that went
-    /// on opening new ones during a stall would take every session that the server has.
+    /// Fails if too many abandoned statements are still running in the server.
     ///
-    /// From here a stall looks the same as an address that has gone silent, after which new
-    /// connections are the cure. So this asks the server, as a new connection reaches it, how many
-    /// of the abandoned statements it is really running.
+    /// Closing a connection does not cancel its statement. If the store kept opening new
+    /// connections during a stall, it would use up all of the server's sessions.
+    ///
+    /// But timeouts can also mean that the old server is gone, and then new connections are the
+    /// fix. To tell the two apart, this asks the server over the new connection how many of the
+    /// store's statements it is still running.
     async fn check_for_stall(&self, session: &mut Session<D>) -> Result<(), Failure> {
         if self.abandoned.load(Relaxed) < self.max_abandoned {
             return Ok(());
@@ -95,7 +98,8 @@ impl<D: Driver> Connections<D> {
         let Some(query) = D::running_statements(&self.label) else { return Ok(()) };
         let running = match session.run(Statement::new(query)).await {
             Ok(outcome) => outcome.rows.len(),
-            // Refusing all work here would never end, since only this question can end it.
+            // Assume no stall. Only this query can clear one, so the store would otherwise refuse
+            // all work for ever.
             Err(error) if error.is_refusal() => {
                 tracing::warn!(%error, "could not ask the database whether it is stalled");
                 0

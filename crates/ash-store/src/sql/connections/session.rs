@@ -15,16 +15,17 @@ use crate::sql::failure::{Failure, Reason};
 use crate::sql::options::DEFAULT_TABLE;
 use crate::sql::statement::{Message, Outcome, Statement, Tables};
 
-/// Runs statements, each as a transaction of its own and within the time limit.
+/// Runs statements, each in its own transaction and with a timeout.
 pub(in crate::sql) struct Session<D: Driver> {
     connections: Arc<Connections<D>>,
-    /// Empty only while the session is dropped.
+    /// The connection. It is `None` only during `drop`.
     held: Option<HeldConnection<D>>,
     limit: Duration,
-    /// A statement was sent, and its end has not been seen.
+    /// A statement was sent, and has not finished.
     is_running: bool,
-    /// The connection may lead to a demoted server, or be inside a transaction where a later spend
-    /// would never be committed. sqlx would keep it in either case.
+    /// A statement failed, so the connection is closed afterwards, although sqlx would reuse it. It
+    /// may lead to a demoted server, or be inside a transaction in which a later spend would never
+    /// be committed.
     is_suspect: bool,
     _permit: OwnedSemaphorePermit,
 }
@@ -44,13 +45,13 @@ impl<D: Driver> Session<D> {
         &self.connections.tables
     }
 
-    /// SQL that was written for the default table, as the files in `schema/` are, for this store's.
+    /// Replaces the default table name in `sql`, such as a file from `schema/`, with this store's.
     pub(in crate::sql) fn with_table_name(&self, sql: &str) -> String {
         sql.replace(DEFAULT_TABLE, &self.connections.table_name)
     }
 
-    /// Runs a statement and commits it. After a failure that is no refusal, the session is of no
-    /// further use.
+    /// Runs a statement and commits it. After any failure but `Failure::Refused`, the session must
+    /// not be used again.
     pub(in crate::sql) async fn run(
         &mut self,
         statement: Statement<D>,
@@ -90,9 +91,13 @@ impl<D: Driver> Session<D> {
         }
     }
 
-    /// A statement with bound values takes several exchanges, which a pooler sends to one session
-    /// only within a transaction. A transaction can also choose its isolation level, where a
-    /// setting would linger in a connection that the application shares.
+    /// Whether a statement with bound values must run in an explicit transaction. There are two
+    /// cases.
+    ///
+    /// Behind a pooler, its several round trips reach the same server session only inside a
+    /// transaction. Under a strict default isolation level, a transaction can choose
+    /// `READ COMMITTED` for itself, whereas a session setting would stay on a connection that the
+    /// application shares.
     fn needs_transaction(&self, message: &Message<D>) -> bool {
         let Connections { is_behind_pooler, has_strict_isolation, .. } = &*self.connections;
         message.has_bound_values() && (*is_behind_pooler || has_strict_isolation.load(Relaxed))

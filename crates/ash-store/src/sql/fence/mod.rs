@@ -9,7 +9,8 @@
 //! 2. It voids all other rows, a few at a time.
 //! 3. It sets the epoch to the new primary's plain number. New rows then record none.
 //!
-//! The statements alone decide what may be used. What an instance remembers here only saves work.
+//! Safety rests on the SQL conditions alone. The state that an instance caches here only saves
+//! work.
 
 mod voiding;
 
@@ -21,12 +22,13 @@ use super::epoch::{EpochReading, EpochState, Takeover};
 use super::failure::{Failure, Reason};
 use voiding::BackgroundVoiding;
 
-/// A missing epoch and a lost race take three readings. More mean that two servers are answering.
+/// How often `claim_epoch` reads the epoch before it gives up. A missing epoch followed by a lost
+/// race takes three reads, so more than this suggests that two servers are answering.
 const MAX_EPOCH_READINGS: usize = 5;
 
 pub(super) struct Fence {
     is_on: AtomicBool,
-    /// The application turned the fence on itself, and so counts on it.
+    /// The application turned the fence on explicitly, so losing it is logged as an error.
     was_asked_for: bool,
     saw_takeover: AtomicBool,
     voiding: BackgroundVoiding,
@@ -47,7 +49,8 @@ impl Fence {
         self.saw_takeover.load(Relaxed)
     }
 
-    /// Makes the epoch this primary's if the fence is on. Gives the takeover, if one is under way.
+    /// If the fence is on, makes sure that the epoch names this primary, and begins a takeover if
+    /// it does not. Returns the takeover if one is in progress.
     pub(super) async fn update_epoch(
         &self,
         database: &mut dyn Database,
@@ -84,7 +87,8 @@ impl Fence {
         Err(Failure::EpochKeepsChanging)
     }
 
-    /// Where the service does not tell which primary it is, the fence goes off for good.
+    /// Reads the epoch. If the database withholds the primary's number, this turns the fence off
+    /// until the process restarts, and returns `None`.
     async fn read_epoch(
         &self,
         statements: &mut dyn FenceStatements,
@@ -93,7 +97,7 @@ impl Fence {
             Err(refusal) if refusal.is(Reason::Withheld) => refusal,
             result => return result.map(Some),
         };
-        // It may be the table that is withheld, which must not turn the fence off.
+        // Ask for the number alone. A permission error on the table must not turn the fence off.
         match statements.primary().await {
             Err(error) if error.is(Reason::Withheld) => {
                 if self.is_on.swap(false, Relaxed) {
@@ -105,7 +109,8 @@ impl Fence {
         }
     }
 
-    /// Only PostgreSQL can withhold its number, so the cure is PostgreSQL's.
+    /// Logs that the fence is off. The advice is for PostgreSQL, the only database that can
+    /// withhold its primary's number.
     fn report_withheld(&self, error: &Failure) {
         const MESSAGE: &str = "the database does not tell which primary it is, so the failover \
             fence is off: a promoted replica may accept a replay. To turn it on, run `GRANT \

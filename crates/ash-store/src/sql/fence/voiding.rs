@@ -1,7 +1,7 @@
 //! Voiding the rows of the old primary, in the order of their keys and in short statements.
 //!
-//! Every instance that sees a takeover works through the whole table, so none depends on another's
-//! staying alive. The first to reach the end ends the takeover.
+//! Every instance that sees a takeover works through the whole table, so the work finishes even if
+//! other instances crash. The first to reach the end ends the takeover.
 
 use std::sync::Arc;
 
@@ -12,8 +12,8 @@ use crate::sql::epoch::{EpochState, Takeover};
 use crate::sql::failure::Failure;
 use crate::sql::options::SETUP_TIMEOUT;
 
-/// Ends a takeover at once if one step is enough, so that no row of a small table records an epoch.
-/// No request waits for the voiding of a larger one.
+/// Voids a small table and ends the takeover in one step, so that none of its rows has to record an
+/// epoch. A larger table is left to the background task, so that no request waits for it.
 pub(super) async fn finish_if_small(
     statements: &mut dyn FenceStatements,
     takeover: Takeover,
@@ -56,7 +56,8 @@ impl Step {
 
 pub(super) struct BackgroundVoiding {
     sessions: Arc<dyn Sessions>,
-    /// Locked by the task while there is one. It outlasts a task that fails, for the next.
+    /// How far the voiding has got. The running task holds this lock. If it fails, the next task
+    /// resumes from here.
     progress: Arc<Mutex<Option<Progress>>>,
 }
 
@@ -84,7 +85,8 @@ impl BackgroundVoiding {
     }
 }
 
-/// Each step has a session of its own, so that requests get their turn also on a small pool.
+/// Voids the rest of the table. Each step takes a new session, so that requests can run in between
+/// even on a small pool.
 async fn void_the_rest(sessions: &dyn Sessions, progress: &mut Progress) -> Result<(), Failure> {
     loop {
         let mut database = sessions.open(SETUP_TIMEOUT).await?;

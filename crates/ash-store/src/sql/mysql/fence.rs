@@ -17,10 +17,10 @@ use crate::sql::statement::{Row, Statement, Tables};
 
 const PRIMARY: &str = "CAST(@@global.server_id AS SIGNED)";
 
-/// Holds for a context or book that may be spent on this primary.
+/// A SQL condition that is true for a context or book that may be spent on this primary.
 ///
-/// The subquery gives the epoch that a row must record, or `any` outside a takeover. It gives
-/// nothing if the current epoch is another primary's.
+/// The subquery returns the epoch that a row must record, or `any` outside a takeover. It returns
+/// no row if the current epoch is another primary's.
 pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "TRUE".into(),
@@ -33,10 +33,11 @@ pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
     }
 }
 
-/// Holds for a context that nothing has continued, and that may be continued on this primary.
+/// A SQL condition that is true for a context that has no successor, and may get one on this
+/// primary.
 ///
-/// A row keeps its epoch when the takeover ends. Release 0.1.1 leaves such rows alone when it voids
-/// the others, so a row's epoch counts only on the primary whose number it ends with.
+/// A row keeps its epoch after the takeover ends, and release 0.1.1 does not void such rows after a
+/// later failover. So a row's epoch is accepted only on the primary whose number it ends with.
 pub(super) fn may_link(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "next_context_id IS NULL OR next_context_id LIKE 'takeover-%'".into(),
@@ -86,7 +87,8 @@ impl FenceStatements for Session<MySql> {
         Ok(self.run(statement).await?.matched == 1)
     }
 
-    /// Without the lock, `READ UNCOMMITTED` would miss rows whose deletion may yet be undone.
+    /// This query locks the rows that it reads. Under `READ UNCOMMITTED`, it would otherwise miss
+    /// rows whose deletion may yet be rolled back.
     async fn next_keys(&mut self, after: &str) -> Result<Vec<Row>, Failure> {
         let (Tables { contexts, .. }, after) = (self.tables(), Text(after));
         let statement = Statement::new(format!(
@@ -98,12 +100,12 @@ impl FenceStatements for Session<MySql> {
         Ok(self.run(statement).await?.rows)
     }
 
-    /// The limit cuts nothing off. `sql_safe_updates` asks for one if the server chooses to scan a
-    /// small table.
+    /// The `LIMIT` is too large to have an effect. `sql_safe_updates` requires one if the server
+    /// chooses to scan a small table.
     async fn void(&mut self, keys: KeyRange<'_>, takeover: Takeover) -> Result<(), Failure> {
         let Tables { contexts, counters, .. } = self.tables();
         let (after, last, hits) = (Text(keys.after), Text(keys.last), takeover.hits);
-        // A book's row is never marked as consumed, so it goes with the unspent contexts.
+        // A book's row is never marked as consumed, so this deletes books too.
         let delete_unspent = format!(
             "DELETE FROM {contexts} \
              WHERE context_id > {after} AND context_id <= {last} AND consumed_at IS NULL \

@@ -1,7 +1,7 @@
 //! Values that are written into a statement's text.
 //!
-//! MySQL cannot bind values to a transaction that is sent in one piece, and has no arrays. The text
-//! of a statement gets logged, so no secret may come this way.
+//! MySQL cannot bind values in a multi-statement message, and has no arrays. The text of a
+//! statement may be logged, so never write a secret as a literal.
 
 use std::fmt::{self, Display, Write};
 

@@ -31,7 +31,7 @@ impl From<MySqlPool> for SqlPool {
 impl Driver for MySql {
     const QUOTE: char = '`';
 
-    /// It is off unless asked for, since servers that take writes at once would void each other's
+    /// The fence is off by default. In a multi-primary cluster, the servers would void each other's
     /// rows.
     fn is_fenced(asked: Option<bool>) -> bool {
         asked.unwrap_or(false)
@@ -41,7 +41,7 @@ impl Driver for MySql {
         message.send(connection)
     }
 
-    /// sqlx asks for the rows that an update matched, whether or not it changed them.
+    /// sqlx has MySQL report the rows that an update matched, whether or not it changed them.
     fn rows_affected(summary: &MySqlQueryResult) -> u64 {
         summary.rows_affected()
     }

@@ -30,10 +30,11 @@ const UNSAFE_SETTINGS: [UnsafeSetting; 2] = [
 
 pub(crate) async fn open(url: &str) -> Result<Arc<dyn Store>, ConnectError> {
     let (server, options) = parse_server_url::<MySqlConnectOptions>(url, classify_option)?;
-    // Vitess and PlanetScale refuse this mode, which sqlx sets by default. No statement needs it.
+    // Vitess and PlanetScale refuse `PIPES_AS_CONCAT`, which sqlx sets by default. We do not need
+    // it.
     let server = server.pipes_as_concat(false);
-    // The default is 50 seconds. A few requests for one row that someone keeps locked would then
-    // leave enough statements waiting to pass for a stall of the whole database.
+    // Shorten the lock timeout from its default of 50 seconds. Otherwise a few requests for one
+    // locked row would leave enough statements waiting to look like a stall of the whole database.
     let pool = pool_options::<MySql>().after_connect(|connection, _| {
         let set = sqlx::raw_sql("SET SESSION innodb_lock_wait_timeout = 1");
         Box::pin(async move { connection.execute(set).await.map(drop) })

@@ -1,8 +1,8 @@
 //! MySQL's statements.
 //!
-//! `{input}` is the batch, as a query with a row for each operation. Joining it takes time that a
-//! batch of one would feel, so that has a plain statement too. `STRAIGHT_JOIN` and `FORCE INDEX` keep
-//! the server from scanning a small table, which would lock every row.
+//! `{input}` is the batch, as a query with a row for each operation. A batch of one has a simpler
+//! statement where that is faster than the join. `STRAIGHT_JOIN` and `FORCE INDEX` keep the server
+//! from scanning a small table, which would lock every row.
 
 use async_trait::async_trait;
 use sqlx::MySql;
@@ -117,9 +117,9 @@ impl Database for Session<MySql> {
         locked_then_updated(&self.run(statement).await?)
     }
 
-    /// The statement takes a shared lock on the book, so its pages do not wait for each other.
-    /// Without any lock it could see the book, wait for a transaction that deletes both the book and
-    /// the mark, and then insert the mark a second time.
+    /// The statement locks the book's row. Otherwise it could see the book, wait for a transaction
+    /// that deletes both the book and the mark, and then insert the mark again, allowing a replay.
+    /// The lock is shared, so spends of one book's pages do not block each other.
     async fn spend_pages(&mut self, marks: &[&Mark], fencing: Fencing) -> Result<Winners, Failure> {
         let Tables { contexts, counters, .. } = self.tables();
         let (fence, token) = (may_spend(counters, fencing), MarkToken::generate()?);
@@ -141,7 +141,8 @@ impl Database for Session<MySql> {
         token.winners(self, marks, inserted).await
     }
 
-    /// MySQL assigns from left to right, so `hits` comes before the column that it reads.
+    /// MySQL assigns from left to right, so `hits` is set first, while `resets_at` has its old
+    /// value.
     async fn count(&mut self, increments: &[Increment<'_>]) -> Result<Vec<Row>, Failure> {
         let Tables { counters, .. } = self.tables();
         let (add, read) = if let [Increment { key, hits, now, window_end }] = *increments {
@@ -178,7 +179,7 @@ impl Database for Session<MySql> {
         Ok(self.run(Statement::transaction(&["BEGIN", &add, &read, "COMMIT"])).await?.rows)
     }
 
-    /// `INSERT IGNORE` would also let the server cut an answer short.
+    /// This avoids `INSERT IGNORE`, which would let the server silently truncate a long answer.
     async fn keep_answers(&mut self, answers: &[&AnswerRow]) -> Result<(), Failure> {
         let Tables { contexts, .. } = self.tables();
         let values = placeholders("(?, '', ?, ?, ?, ?)", answers.len());
@@ -221,8 +222,8 @@ impl Database for Session<MySql> {
     }
 }
 
-/// MySQL does not tell which rows an update changed. But those that met the condition under our lock
-/// still met it when the update came.
+/// Finds the rows that a batch updated, which MySQL does not report. They are the rows that
+/// `SELECT ... FOR UPDATE` returned just before, since its locks kept them from changing.
 fn locked_then_updated(outcome: &Outcome) -> Result<Winners, Failure> {
     if outcome.matched < outcome.rows.len() as u64 {
         return Err(Failure::ChangedRowsUnknown);

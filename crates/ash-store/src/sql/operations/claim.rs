@@ -1,4 +1,5 @@
-//! What spends, links and pages share: of all who claim one row, at most one wins.
+//! The logic that spends, links and page spends share. Each is a "claim" on one row, and at most
+//! one of several competing claims wins.
 
 use crate::sql::database::{Database, Fencing, Link, Spend, Winners};
 use crate::sql::failure::{Failure, Reason};
@@ -17,8 +18,8 @@ pub(in crate::sql) trait Claim: Sized + Send + Sync + 'static {
         fencing: Fencing,
     ) -> impl Future<Output = Result<Winners, Failure>> + Send;
 
-    /// Its verdict when an earlier claim on the same row was made in its place, or `None` if it
-    /// needs an attempt of its own.
+    /// This claim's verdict, given the result of an earlier claim on the same row in the same
+    /// batch. Only the earlier one was sent. `None` means that this one must be sent too.
     fn verdict_behind(&self, _earlier: &Self, _earlier_won: bool) -> Option<Verdict> {
         Some(Verdict::Lost)
     }
@@ -71,8 +72,8 @@ impl Claim for Link {
         database.link(links, fencing).await
     }
 
-    /// A link may be repeated. So it fares as its equal did, and where a rival lost, the reason may
-    /// be that this link is there already.
+    /// Linking is idempotent, so identical links share one result. If a different link failed,
+    /// still try this one: it may already be stored.
     fn verdict_behind(&self, earlier: &Self, earlier_won: bool) -> Option<Verdict> {
         match (self.next == earlier.next, earlier_won) {
             (true, true) => Some(Verdict::Won),
@@ -94,8 +95,8 @@ impl<C: Claim> Operation for C {
         fence: &Fence,
         batch: &mut Vec<Waiting<Self>>,
     ) -> Result<(), Failure> {
-        // A claim may have lost only because the fence's epoch was missing. So the losers of the
-        // first attempt get another, once the epoch is this primary's.
+        // A claim also loses if the epoch is missing or names another primary. So update the epoch
+        // and retry the losers once, before telling them that they lost.
         if fence.fencing() == Fencing::On {
             match attempt(database, batch, Fencing::On).await {
                 Ok(winners) => answer(batch, &winners, Losers::Stay),
@@ -120,12 +121,13 @@ enum Losers {
     AreTold,
 }
 
-/// The batch is sorted, so the claims on one row are neighbours.
+/// Groups a sorted batch by row, into each row's first claim and its later ones.
 fn by_row<C: Claim>(batch: &[Waiting<C>]) -> impl Iterator<Item = (&Waiting<C>, &[Waiting<C>])> {
     batch.chunk_by(|a, b| a.operation.key() == b.operation.key()).filter_map(<[_]>::split_first)
 }
 
-/// Only the first claim on each row goes to the database, whose answer names rows and not claims.
+/// Sends only the first claim on each row. The database reports which rows changed, so it could not
+/// show which of two claims on one row had won.
 async fn attempt<C: Claim>(
     database: &mut dyn Database,
     batch: &[Waiting<C>],

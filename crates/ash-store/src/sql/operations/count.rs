@@ -46,7 +46,7 @@ impl Operation for Hit {
     }
 }
 
-/// The hits on one counter all count at the time of the latest, when all were waiting.
+/// Merges a batch's hits on one counter into one increment, at the time of the latest hit.
 fn increment(hits: &[Waiting<Hit>]) -> Option<Increment<'_>> {
     let Hit { key, window, now } =
         hits.iter().map(|hit| &hit.operation).max_by_key(|hit| hit.now)?;

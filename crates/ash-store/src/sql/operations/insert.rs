@@ -29,7 +29,8 @@ impl Operation for NewRow {
     }
 }
 
-/// After a failover the takeover must begin first, or it would void these rows too.
+/// Inserts rows in the current epoch. After a failover, the takeover has to begin before the
+/// insert, or it would void these rows as old ones.
 async fn insert(
     database: &mut dyn Database,
     fence: &Fence,
@@ -49,7 +50,7 @@ async fn insert(
     database.insert(rows, row_epoch.as_deref()).await
 }
 
-/// An answer needs no fence: it lets nothing run, on any primary.
+/// An answer needs no fence, because losing or keeping one cannot make a request run twice.
 impl Operation for AnswerRow {
     type Output = ();
 

@@ -14,7 +14,7 @@ use crate::sql::statement::Row;
 pub(in crate::sql) struct Read(pub(in crate::sql) String);
 
 impl Operation for Read {
-    /// Each caller decodes its own row, so one that is damaged fails no other.
+    /// Each caller decodes its own row, so a corrupt row does not fail the rest of the batch.
     type Output = Option<Row>;
 
     fn key(&self) -> &str {
@@ -26,7 +26,7 @@ impl Operation for Read {
         fence: &Fence,
         batch: &mut Vec<Waiting<Self>>,
     ) -> Result<(), Failure> {
-        // The epoch is read before the rows. If the takeover has ended by then, they are all good.
+        // Read the epoch before the rows. If the takeover had ended by then, no old rows are left.
         let takeover =
             if fence.saw_takeover() { fence.update_epoch(database).await? } else { None };
 
@@ -47,8 +47,8 @@ impl Operation for Read {
     }
 }
 
-/// An old primary's book or unspent context is reported as unknown from the start of a takeover.
-/// Otherwise a page that was never spent would be refused as a replay.
+/// Whether this is an old primary's book or unspent context, which the takeover will delete. Reads
+/// treat it as already gone. Otherwise an unspent page of such a book would be refused as a replay.
 fn awaits_deletion(row: &Row, takeover: Option<Takeover>) -> sqlx::Result<bool> {
     let Some(takeover) = takeover else { return Ok(false) };
     let is_unspent = row.optional_integer("consumed_at")?.is_none();

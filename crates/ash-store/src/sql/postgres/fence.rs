@@ -1,7 +1,8 @@
 //! PostgreSQL's part of the failover fence. The [epoch](crate::sql::epoch) explains the numbers.
 //!
 //! A statement reads the epoch and the rows from one snapshot. So if it sees that a takeover has
-//! ended, it also sees all that was voided. If it sees the takeover, it sees no later row.
+//! ended, it also sees all of the voiding. If it sees a takeover in progress, it sees no row that
+//! was written after that takeover ended.
 
 use async_trait::async_trait;
 use sqlx::Postgres;
@@ -19,10 +20,10 @@ use crate::sql::statement::{Row, Statement, Tables};
 /// on promotion and after a point-in-time recovery, and not after a crash.
 const PRIMARY: &str = "('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::bigint";
 
-/// Holds for a context or book that may be spent on this primary.
+/// A SQL condition that is true for a context or book that may be spent on this primary.
 ///
-/// The subquery gives the epoch that a row must record, or `any` outside a takeover. It gives
-/// nothing if the current epoch is another primary's.
+/// The subquery returns the epoch that a row must record, or `any` outside a takeover. It returns
+/// no row if the current epoch is another primary's.
 pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "TRUE".into(),
@@ -34,10 +35,11 @@ pub(super) fn may_spend(counters: &str, fencing: Fencing) -> String {
     }
 }
 
-/// Holds for a context that nothing has continued, and that may be continued on this primary.
+/// A SQL condition that is true for a context that has no successor, and may get one on this
+/// primary.
 ///
-/// A row keeps its epoch when the takeover ends. Release 0.1.1 leaves such rows alone when it voids
-/// the others, so a row's epoch counts only on the primary whose number it ends with.
+/// A row keeps its epoch after the takeover ends, and release 0.1.1 does not void such rows after a
+/// later failover. So a row's epoch is accepted only on the primary whose number it ends with.
 pub(super) fn may_link(counters: &str, fencing: Fencing) -> String {
     match fencing {
         Fencing::Off => "next_context_id IS NULL OR next_context_id LIKE 'takeover-%'".into(),
@@ -84,7 +86,8 @@ impl FenceStatements for Session<Postgres> {
         self.run(statement).await.map(drop)
     }
 
-    /// Release 0.1.1 locks the epoch for as long as it voids. Sessions must not pile up behind that.
+    /// This sets a `lock_timeout`, because release 0.1.1 locks the epoch's row for as long as it
+    /// voids. Our sessions must not pile up behind that lock.
     async fn replace_epoch(&mut self, old: u64, new: u64) -> Result<bool, Failure> {
         let Tables { counters, .. } = self.tables();
         let statement = Statement::transaction(&[
@@ -139,7 +142,7 @@ impl FenceStatements for Session<Postgres> {
         let statement = Statement::transaction(&[
             "BEGIN ISOLATION LEVEL READ COMMITTED",
             BY_INDEX,
-            // A book's row is never marked as consumed, so it goes with the unspent contexts.
+            // A book's row is never marked as consumed, so this deletes books too.
             &format!(
                 "DELETE FROM {contexts} \
                  WHERE context_id > {after} AND context_id <= {last} AND consumed_at IS NULL \
@@ -160,8 +163,8 @@ impl FenceStatements for Session<Postgres> {
     }
 }
 
-/// On a standby the queries give no number. The expression itself would fail there, which must not
-/// be taken for its being withheld.
+/// Reads the primary's number, which the queries return as `NULL` on a standby. They skip `PRIMARY`
+/// there, because its error would look like `Reason::Withheld` and turn the fence off.
 fn primary_in(rows: &[Row]) -> Result<u64, Failure> {
     let row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
     row.optional_integer("number")?.ok_or(Failure::Standby)

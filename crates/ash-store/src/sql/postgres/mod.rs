@@ -63,7 +63,8 @@ impl Driver for Postgres {
             "25006" => Reason::ReadOnly,
             // No privilege, no such function, not supported, and not in the server's present state.
             "42501" | "42883" | "0A000" | "55000" => Reason::Withheld,
-            // A prepared statement's name has reached a session that knows another by it, or none.
+            // A prepared statement already exists, or does not exist: a pooler has switched
+            // sessions.
             "42P05" | "26000" => BEHIND_POOLER,
             _ if says("bind message supplies") => BEHIND_POOLER,
             _ if says("unsupported startup parameter: extra_float_digits") => BEHIND_POOLER,

@@ -96,7 +96,8 @@ fn advice(lower_case_name: &str) -> &'static str {
 impl StartUp for Session<Postgres> {
     async fn start_up(&mut self) -> Result<(), ConnectError> {
         if !self.has_every_table().await? {
-            // `IF NOT EXISTS` alone fails when two instances start at once.
+            // Take an advisory lock, because `IF NOT EXISTS` alone fails if two instances start at
+            // once.
             let creation = Statement::transaction(&[
                 "BEGIN ISOLATION LEVEL READ COMMITTED",
                 "SET LOCAL lock_timeout = 0",

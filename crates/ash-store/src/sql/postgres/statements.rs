@@ -1,7 +1,7 @@
 //! PostgreSQL's statements.
 //!
-//! A batch arrives as one array for each column, so one prepared statement serves every size.
-//! Joining arrays takes time that a batch of one would feel, so that has a plain statement too.
+//! A batch is bound as one array for each column, so one prepared statement serves every size. A
+//! batch of one has a simpler statement where that is faster than the join.
 //! [`planner`](super::planner) explains `LIMIT cardinality($1)`.
 
 use async_trait::async_trait;
@@ -105,9 +105,9 @@ impl Database for Session<Postgres> {
         Winners::of_rows(&self.run(statement).await?.rows)
     }
 
-    /// The statement takes a shared lock on the book, so its pages do not wait for each other.
-    /// Without any lock it could see the book, wait for a transaction that deletes both the book and
-    /// the mark, and then insert the mark a second time.
+    /// The statement locks the book's row. Otherwise it could see the book, wait for a transaction
+    /// that deletes both the book and the mark, and then insert the mark again, allowing a replay.
+    /// The lock is shared, so spends of one book's pages do not block each other.
     async fn spend_pages(&mut self, marks: &[&Mark], fencing: Fencing) -> Result<Winners, Failure> {
         let Tables { contexts, counters, .. } = self.tables();
         let fence = may_spend(counters, fencing);
@@ -196,7 +196,7 @@ impl Database for Session<Postgres> {
         Ok(self.run(statement).await?.matched)
     }
 
-    /// The second look at the time spares a counter that a hit has just restarted.
+    /// The outer `DELETE` checks `resets_at` again, to spare a counter that a hit has just reset.
     async fn remove_counters(&mut self, until: i64) -> Result<u64, Failure> {
         let Tables { counters, .. } = self.tables();
         let statement = Statement::transaction(&[

@@ -5,8 +5,8 @@ use sqlx::{Encode, Postgres, Type};
 use crate::sql::rows::NewRow;
 use crate::sql::statement::{Statement, millis};
 
-/// For a transaction that is sent in one piece, and so can bind nothing. Hexadecimal needs no
-/// escaping, whatever the session's settings.
+/// Text as a SQL literal, for a multi-statement transaction, which cannot bind values. It is
+/// written in hexadecimal, which needs no escaping under any session settings.
 pub(super) fn text_literal(text: &str) -> String {
     format!("convert_from(decode('{}', 'hex'), 'UTF8')", const_hex::encode(text))
 }

@@ -44,7 +44,8 @@ pub(crate) async fn open(url: &str) -> Result<Arc<dyn Store>, ConnectError> {
     start(pool.connect_lazy_with(file).into(), Options::default()).await
 }
 
-/// Switching to WAL ignores the busy time-out, so instances that start together take turns here.
+/// Connects, and retries while the file is locked. Switching to WAL ignores the busy timeout, so
+/// instances that start together would otherwise fail.
 async fn connect_when_unlocked(file: &SqliteConnectOptions) -> sqlx::Result<SqliteConnection> {
     loop {
         match file.connect().await {

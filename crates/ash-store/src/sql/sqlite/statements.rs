@@ -1,7 +1,7 @@
 //! SQLite's statements.
 //!
-//! `{values}` has the placeholders of one row for each operation. Joining them takes time that a
-//! batch of one would feel, so that has a plain statement too.
+//! `{values}` has one row of placeholders for each operation. A batch of one has a simpler
+//! statement where that is faster than the join.
 
 use async_trait::async_trait;
 use sqlx::Sqlite;
@@ -15,7 +15,8 @@ use crate::sql::mark_token::MarkToken;
 use crate::sql::rows::{AnswerRow, Mark, NewRow};
 use crate::sql::statement::{Row, Statement, Tables, bigint, millis, placeholders};
 
-/// Every call waits while rows are removed, and in a large file each row costs two scattered writes.
+/// The clean-up deletes fewer rows at a time on SQLite. It blocks every other operation, and in a
+/// large file each row costs two random writes.
 const ROWS_REMOVED_AT_ONCE: u64 = ROWS_AT_ONCE / 10;
 
 #[async_trait]
@@ -102,8 +103,8 @@ impl Database for Session<Sqlite> {
         }
     }
 
-    /// The driver is slow to return rows, so this counts them instead. Without a `WHERE`, SQLite
-    /// would read the second `ON` as part of the join.
+    /// This counts the inserted rows instead of using `RETURNING`, because the driver is slow to
+    /// return rows. `WHERE TRUE` keeps SQLite from parsing `ON CONFLICT` as part of the join.
     async fn spend_pages(&mut self, marks: &[&Mark], _: Fencing) -> Result<Winners, Failure> {
         let Tables { contexts, .. } = self.tables();
         let (values, token) = (placeholders("(?, ?, ?, ?)", marks.len()), MarkToken::generate()?);
