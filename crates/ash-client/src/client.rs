@@ -167,7 +167,7 @@ impl Client {
     /// A refusal by ASH is an [`Error::Refused`]. The handler's own response is `Ok`, whatever its
     /// status. To get refusals as responses too, use [`fetch`](Self::fetch).
     ///
-    /// The client rewrites two ambiguous spellings. A `+` in the query or in a well-formed form is
+    /// The client rewrites two kinds of ambiguity. A `+` in the query or in a well-formed form is
     /// sent as `%20`, which handlers also read as a space. In strict mode, parameters with equal
     /// keys are sorted by value. Any other request that the context's mode would refuse is not
     /// sent, and gives [`Error::Unsignable`].

@@ -53,7 +53,8 @@ impl Context {
         Ok(Self::new(ContextId::generate()?, Nonce::generate()?, binding))
     }
 
-    /// Sets which ambiguous spellings the verifier and [`sign_checked`](Self::sign_checked) refuse.
+    /// Sets the [`Mode`], which decides what ambiguous requests the verifier and
+    /// [`sign_checked`](Self::sign_checked) refuse.
     #[must_use]
     pub fn mode(self, mode: Mode) -> Self {
         Self { mode, ..self }

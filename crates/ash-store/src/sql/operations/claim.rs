@@ -7,7 +7,7 @@ use crate::sql::fence::Fence;
 use crate::sql::queue::{Operation, Waiting};
 use crate::sql::rows::Mark;
 
-/// An operation that either wins its row or changes nothing.
+/// An operation that competes for one row. It either wins and changes the row, or changes nothing.
 pub(in crate::sql) trait Claim: Sized + Send + Sync + 'static {
     fn row_key(&self) -> &str;
 

@@ -72,7 +72,8 @@ impl Driver for Postgres {
         }
     }
 
-    /// If the network goes silent before the commit, the server must not keep the rows locked.
+    /// Begins a transaction with an idle timeout, so that a network failure before the commit does
+    /// not leave rows locked.
     fn begin(idle_limit: Duration) -> String {
         let millis = idle_limit.as_millis().clamp(1, i32::MAX as u128);
         format!(
