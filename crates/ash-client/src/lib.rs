@@ -47,7 +47,7 @@
 //! # async fn run(client: Client) {
 //! match client.send(client.http().post("https://shop.example/api/pay")).await {
 //!     Ok(response) => println!("the server answered {}", response.status()),
-//!     Err(error) if may_have_run(&error) => println!("look the payment up first: {error}"),
+//!     Err(error) if may_have_run(&error) => println!("do not retry without a key: {error}"),
 //!     Err(error) => println!("nothing was paid, so it is safe to retry: {error}"),
 //! }
 //! # }
