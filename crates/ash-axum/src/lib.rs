@@ -1,24 +1,211 @@
-//! ASH for axum: each request arrives unchanged, at the endpoint that it was made for, once.
+//! Request integrity and replay protection for axum.
+//!
+//! ASH (Application Security Hash) has the client sign each request with a one-time secret, called
+//! a *context*. The client fetches the context from your server's *context route*,
+//! `POST /ash/context`. ASH's layer checks the signature (the *proof*) and marks the context
+//! as used (*spends* it). Only then does your handler run, so it never sees an altered or replayed
+//! request.
+//!
+//! Depend on this crate to protect an axum service. To call such a service, use `ash-client`.
+//!
+//! **ASH does not authenticate, and it does not replace TLS.** Whoever can fetch or read a context
+//! can sign with it.
+//!
+//! # A working service
+//!
+//! Put the URL of this crate's repository in place of `REPOSITORY_URL`:
+//!
+//! ```toml
+//! [dependencies]
+//! ash-axum = { git = "REPOSITORY_URL" }
+//! axum = "0.8"
+//! tokio = { version = "1", features = ["full"] }
+//! ```
 //!
 //! ```no_run
 //! use ash_axum::{Ash, MemoryStore};
 //! use axum::{Router, routing::post};
-//! use std::net::SocketAddr;
+//! use std::{net::SocketAddr, time::Duration};
 //!
-//! # #[tokio::main] async fn main() -> std::io::Result<()> {
-//! let ash = Ash::new(MemoryStore::new());
-//! let app = Router::new()
-//!     .route("/api/orders", post(|order: String| async move { order }))
-//!     .route_layer(ash.layer())
-//!     .merge(ash.context_route());
+//! #[tokio::main]
+//! async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     let ash = Ash::builder(MemoryStore::new())
+//!         .books("* /api/*")
+//!         .keep_answers("* /api/*")
+//!         .rate_limit(60, Duration::from_secs(60))
+//!         .build()?;
+//!     let app = Router::new()
+//!         .route("/api/orders", post(|order: String| async move { order }))
+//!         .route_layer(ash.layer()) // Verifies requests to the routes above.
+//!         .merge(ash.context_route()) // Issues contexts.
+//!         .layer(ash.answers_layer()); // Keeps answers.
 //!
-//! let listener = tokio::net::TcpListener::bind("127.0.0.1:3000").await?;
-//! axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await
-//! # }
+//!     let service = app.into_make_service_with_connect_info::<SocketAddr>();
+//!     let listener = tokio::net::TcpListener::bind("127.0.0.1:3000").await?;
+//!     Ok(axum::serve(listener, service).await?)
+//! }
 //! ```
 //!
-//! Handlers read the body as usual. [`VerifiedRequest`] tells them what was proven, and
-//! [`Verified`] protects a single handler with no layer. [`Builder`] has every option.
+//! Handlers read the body as usual. The options name routes by method and full path, including the
+//! prefix of any `nest`. `* /api/*` means any method on any path under `/api`.
+//!
+//! - **[`books`](Builder::books) saves a round trip on each call.** A *book* is a batch of 1,024
+//!   contexts, which a client fetches in one request. Each context in it is called a *page*.
+//! - **[`keep_answers`](Builder::keep_answers) recovers lost responses.** A *kept answer* is a
+//!   response that the server has encrypted and stored, for two minutes by default. If the network
+//!   loses the response, the client resends its request and gets the kept answer. The handler does
+//!   not run again. A kept answer sets no cookie, so leave out routes such as sign-in.
+//! - **[`rate_limit`](Builder::rate_limit) limits requests to the context route.** A book counts as
+//!   one request, but a client without books makes one for each call. The default is only 10 a
+//!   minute, so set a limit that fits your traffic.
+//!
+//! # The first call
+//!
+//! Start the service with `cargo run`, and call it with the `ash` command:
+//!
+//! ```console
+//! $ cargo install --git REPOSITORY_URL ash-cli
+//! $ ash request http://127.0.0.1:3000/api/orders --body '{"amount":5}'
+//! {"amount":5}
+//! ```
+//!
+//! The command fetches a context, signs the request and sends it. The same request from `curl` has
+//! no proof, and gets status 483. An altered body gets 460, and a replay gets 452. Each of these
+//! *refusals* has a JSON body that names the cause.
+//!
+//! In a Rust program, call through `ash-client`. In a browser or Node, use `ashFetch` from
+//! `web/ash.js` in that crate. Both use books and recover lost responses by themselves.
+//!
+//! # The order of layers
+//!
+//! The server keeps the response that leaves the [answers layer](Ash::answers_layer). So
+//! anything that can still change the response, such as a commit that fails, belongs inside that
+//! layer. From the outside in:
+//!
+//! 1. CORS, compression and timeouts.
+//! 2. `ash.answers_layer()`.
+//! 3. Transactions, sessions, and layers that hide error details.
+//! 4. Authentication.
+//! 5. `ash.layer()`, and then the handler.
+//!
+//! On a `Router`, each layer wraps what was added before it, so add them from 5 up to 1.
+//! **A route that you add after `ash.layer()` is not protected.**
+//!
+//! For a web page on another origin, put [`CORS_ALLOW_HEADERS`] and [`CORS_EXPOSE_HEADERS`] in your
+//! CORS settings.
+//!
+//! # Users
+//!
+//! Authenticate both the context route and the protected routes. Then tell ASH who the user is, so
+//! that nobody can use another user's context:
+//!
+//! ```
+//! use ash_axum::{Ash, MemoryStore};
+//! use axum::http::request::Parts;
+//!
+//! /// Your authentication layer puts this into the request's extensions.
+//! #[derive(Clone)]
+//! struct Account(String);
+//!
+//! let account = |request: &Parts| Some(request.extensions.get::<Account>()?.0.clone());
+//! let builder = Ash::builder(MemoryStore::new())
+//!     .user(account)
+//!     .bind_user("* /api/*")
+//!     .rate_limit_key(account); // The rate limit counts by account, not by address.
+//! ```
+//!
+//! # The client's address
+//!
+//! The rate limit counts by the client's IP address. axum provides the peer's address only if you
+//! serve `into_make_service_with_connect_info::<SocketAddr>()`. Without it, the context route
+//! responds with 500.
+//!
+//! Behind a reverse proxy, the peer is the proxy, so all clients would share one rate limit. Name
+//! the proxy in [`trusted_proxies`](Builder::trusted_proxies), and ASH reads `X-Forwarded-For`. A
+//! Unix socket has no peer address, so use [`trust_direct_proxy`](Builder::trust_direct_proxy)
+//! there.
+//!
+//! # Several instances
+//!
+//! The *store* holds contexts and kept answers, and records which contexts are spent.
+//! [`MemoryStore`] serves one process, and is empty after a restart. Several instances must share
+//! one store. Add `ash-store` with its feature `redis`, `postgres` or `mysql`:
+//!
+//! ```toml
+//! ash-store = { git = "REPOSITORY_URL", features = ["redis"] }
+//! ```
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let store = ash_store::connect("redis://127.0.0.1:6379").await?;
+//! let builder = ash_axum::Ash::builder(store); // Then the same options as above.
+//! # Ok(()) }
+//! ```
+//!
+//! Whoever can read the store can sign requests, so guard it as you would a session store.
+//!
+//! # A graceful stop
+//!
+//! On a route that keeps answers, a handler goes on in the background if its client disconnects.
+//! [`Ash::shutdown`] waits until those handlers have ended and all answers are stored.
+//! Call it after axum has stopped. Use this function in place of the last three lines of `main`:
+//!
+//! ```no_run
+//! use ash_axum::Ash;
+//! use axum::Router;
+//! use std::{net::SocketAddr, time::Duration};
+//! use tokio::signal;
+//!
+//! async fn serve(ash: Ash, app: Router) -> std::io::Result<()> {
+//!     let service = app.into_make_service_with_connect_info::<SocketAddr>();
+//!     let listener = tokio::net::TcpListener::bind("127.0.0.1:3000").await?;
+//!     let run = async {
+//!         axum::serve(listener, service).with_graceful_shutdown(stop_signal()).await?;
+//!         ash.shutdown().await;
+//!         Ok(())
+//!     };
+//!     let deadline = async {
+//!         stop_signal().await;
+//!         tokio::time::sleep(Duration::from_secs(25)).await;
+//!         eprintln!("stopping with {} calls in flight", ash.calls_in_flight());
+//!     };
+//!     tokio::select! { result = run => result, () = deadline => Ok(()) }
+//! }
+//!
+//! /// Waits for `SIGTERM`, which a deploy sends, or for Ctrl-C.
+//! async fn stop_signal() {
+//!     #[cfg(unix)]
+//!     if let Ok(mut terminate) = signal::unix::signal(signal::unix::SignalKind::terminate()) {
+//!         return tokio::select! { _ = terminate.recv() => (), _ = signal::ctrl_c() => () };
+//!     }
+//!     let _ = signal::ctrl_c().await;
+//! }
+//! ```
+//!
+//! Keep the 25 seconds below the time after which your platform kills the process.
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `aide` | Lets handlers that aide describes take [`Verified`] and [`VerifiedRequest`]. See [`openapi`]. |
+//! | `metrics` | Counters, gauges and a histogram, through the `metrics` crate |
+//! | `test-util` | `Ash::check_routes`, which finds unprotected routes and mistyped patterns, and `Ash::signed_request` for testing handlers |
+//! | `v1` | The older and weaker ASHv1 scheme, for migrating its clients |
+//!
+//! # Where to go next
+//!
+//! - [`Builder`] has every option. [`Policy`] limits a proof to some JSON fields, or requires one
+//!   request to follow another.
+//! - [`VerifiedRequest`] tells a handler what was verified. [`Verified`] protects a single handler
+//!   without the layer.
+//! - ASH logs refusals and configuration mistakes with `tracing`. Install a subscriber before you
+//!   call [`build`](Builder::build).
+//! - The manual is in the repository. `docs/guide.md` goes on to tests, roll-out and a checklist
+//!   for production. `docs/payments.md` adds an idempotency key, which makes a retry safe even
+//!   after a server crash.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 

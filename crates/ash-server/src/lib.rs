@@ -1,14 +1,69 @@
-//! The server side of ASH for any framework: it issues contexts and verifies requests.
+//! The server side of ASH (request integrity and replay protection), for any web framework.
 //!
-//! Applications use `ash-axum` or `ash-actix`, which re-export what they need from here. Every
-//! option is a method of [`Builder`], so both have the same ones. To support another framework,
-//! implement [`adapter::Adapter`].
+//! **Most applications should depend on `ash-axum` or `ash-actix` instead.** Those *adapters*
+//! re-export what an application needs from here, and their front pages set up a whole service.
+//! Depend on this crate to write an adapter for another framework, or to share configuration code
+//! between adapters.
+//!
+//! # What the server does
+//!
+//! - **It issues contexts.** A *context* is a one-time secret for signing one request. A client
+//!   fetches it from the *context route*. A *book* is a batch of 1,024 contexts that a client
+//!   fetches in one request, and each context in it is called a *page*.
+//! - **It verifies requests.** It checks the request's signature (the *proof*), and then marks the
+//!   context as used (*spends* it) in the [store](prelude::Store). A request that passes gets its
+//!   [`Facts`]. An altered or replayed request gets a [`Refusal`].
+//! - **It keeps answers.** A *kept answer* is a response that the server has encrypted and stored
+//!   for a short time. A client that lost the response resends its request, and gets the kept
+//!   answer. The handler does not run again.
+//!
+//! All checks are in this crate. An adapter only translates its framework's requests and responses.
+//!
+//! # Configuration
+//!
+//! Every option is a method of [`Builder`], so all adapters have the same options. This function
+//! gives the recommended set-up for any adapter:
+//!
+//! ```
+//! use ash_server::adapter::Adapter;
+//! use ash_server::prelude::*;
+//! use std::time::Duration;
+//!
+//! fn configure<A: Adapter>(store: impl Store) -> Result<A, ConfigError> {
+//!     Builder::new(store)
+//!         .books("* /api/*") // Saves a round trip on each call.
+//!         .keep_answers("* /api/*") // A client can recover a lost response.
+//!         .rate_limit(60, Duration::from_secs(60)) // Requests to the context route, by address.
+//!         .build()
+//! }
+//! ```
+//!
+//! For axum, call it as `configure::<ash_axum::Ash>(MemoryStore::new())`.
+//!
+//! # Features
+//!
+//! None is on by default. Both adapters have features of the same names, which turn these on.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `metrics` | Counters, gauges and a histogram, through the `metrics` crate |
+//! | `test-util` | `RouteCheck`, and the server's part of the adapters' test helpers |
+//! | `v1` | The older and weaker ASHv1 scheme, for migrating its clients |
+//!
+//! # Where to go next
+//!
+//! - [`adapter`] says how to support another framework.
+//! - [`Draft`] describes a context that your own handler issues.
+//! - [`openapi`] describes the context route and the refusals.
+//! - The manual is in the repository. `docs/servers.md` is the reference for options, logs and
+//!   metrics, and `docs/glossary.md` defines ASH's terms.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// Each module but `answers` imports only from the groups below its own.
+// The modules are listed in groups, from the top layer down. Each imports only from the groups
+// below its own, except for `answers`.
 
-// The options, and the server as a framework sees it, which decides whether a request is guarded.
+// The options, and the API for adapters. `adapter` also decides which requests are verified.
 mod builder;
 
 pub mod adapter;
@@ -18,10 +73,10 @@ pub mod openapi;
 mod issue;
 mod verify;
 
-// Kept answers, whose way leads from the adapter through verification to the store.
+// Kept answers. They involve the adapter, verification and the store.
 mod answers;
 
-// What both halves share: the store, the settings and the formats of what is stored.
+// What issuing and verifying share: the store, the settings and the formats of stored data.
 mod state;
 
 // What is known about a request: its body, its head and sender, and the rules of its route.
@@ -52,7 +107,8 @@ pub use routes::RouteRules;
 pub use state::settings::{CONTEXT_PATH, DEFAULT_RATE_LIMIT_MAX, DEFAULT_RATE_LIMIT_WINDOW};
 pub use verify::Facts;
 
-/// What an application needs beside its adapter's own types. Adapters re-export all of it.
+/// The types that an application needs besides its adapter's own. Each adapter re-exports all of
+/// them.
 pub mod prelude {
     #[cfg(feature = "v1")]
     pub use ash_core::v1::HeaderNames as V1HeaderNames;
