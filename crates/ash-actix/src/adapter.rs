@@ -1,4 +1,4 @@
-//! actix-web's requests and responses in the server's terms.
+//! Translates between actix-web's request and response types and those of `ash-server`.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::pin::Pin;

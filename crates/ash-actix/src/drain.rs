@@ -1,4 +1,4 @@
-//! Answering a request whose body has not ended.
+//! Responding to a request whose body is still arriving.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -16,8 +16,10 @@ use futures_util::future::{Fuse, FusedFuture, LocalBoxFuture};
 use crate::Ash;
 use crate::adapter::is_multiplexed;
 
-/// Readies a response that the server made itself, and drains the request's body beside it.
-/// Its future is large, so the middleware boxes it to keep its own small.
+/// Prepares a response that ASH made itself, such as a refusal. Any unread part of the request's
+/// body is drained while the response is sent.
+///
+/// This function's future is large. The middleware boxes it, to keep its own future small.
 pub(crate) async fn finish(
     server: &Server<Ash>,
     request: &HttpRequest,
@@ -37,10 +39,12 @@ pub(crate) async fn finish(
     response.map_body(|_, body| OpenUntilDrained { body, drain }).map_into_boxed_body()
 }
 
-/// A response body that gives all of its bytes at once, but ends only when the request has.
+/// A response body that yields all of its bytes at once, but does not end until the request's body
+/// is drained.
 ///
-/// actix-web closes the connection soon after a response has ended, whatever is left unread. The
-/// client does not notice the delay, since it goes by `Content-Length`.
+/// actix-web closes the connection soon after a response has ended, even if request data is unread.
+/// The client does not notice the delay, because `Content-Length` tells it that the response is
+/// complete.
 struct OpenUntilDrained {
     body: BoxBody,
     drain: Fuse<LocalBoxFuture<'static, ()>>,

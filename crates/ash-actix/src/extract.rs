@@ -1,4 +1,4 @@
-//! The two extractors.
+//! The extractors [`VerifiedRequest`] and [`Verified`].
 
 use std::fmt;
 use std::future::{Ready, ready};
@@ -18,10 +18,12 @@ use crate::{Ash, payload};
 
 const REFUSED: &str = "refused by ASH";
 
-/// The [`Facts`] about a request that the [middleware](Ash::middleware) has verified.
+/// An extractor for the [`Facts`] about a request that the [middleware](Ash::middleware) has
+/// verified.
 ///
-/// Without the middleware it answers 500. As an `Option`, it is `None` for a request that the
-/// middleware skipped or only reported.
+/// If the middleware did not check the request, the extractor rejects it with 500.
+/// `Option<VerifiedRequest>` is `None` in that case, and also for a request that report-only mode
+/// let through.
 ///
 /// ```
 /// use ash_actix::VerifiedRequest;
@@ -57,8 +59,9 @@ impl FromRequest for VerifiedRequest {
 
 /// The error for a request that no middleware checked.
 ///
-/// actix-web makes an `Option` by dropping the error, so the mistake is logged only when the error
-/// becomes a response. It holds no `HttpRequest`, because routing panics while a clone of one exists.
+/// For an `Option<VerifiedRequest>`, actix-web discards this error, and nothing is wrong. So the
+/// mistake is logged only when the error becomes a response. The error holds no `HttpRequest`,
+/// because actix-web's routing panics while a clone of the request exists.
 #[derive(Debug)]
 struct Unchecked {
     method: Method,
@@ -77,13 +80,17 @@ impl fmt::Display for Unchecked {
     }
 }
 
-/// Verifies the request, then runs another extractor on its body.
+/// An extractor that verifies the request, and then runs the extractor `E` on its body.
 ///
-/// It needs no middleware, only an [`Ash`] or a `web::Data<Ash>` in the app's data. Behind that
-/// `Ash`'s middleware it uses the middleware's verdict, so the context is spent once. Make it the
-/// handler's only extractor of the body; a WebSocket needs the middleware instead. Only the
-/// middleware can mark the response, so without it, set `Cache-Control: private` on what a shared
-/// cache must not keep.
+/// It works without the middleware, and needs only an [`Ash`] or a `web::Data<Ash>` in the app's
+/// data. If that `Ash`'s middleware has already verified the request, the extractor uses that
+/// result, so the context is spent only once.
+///
+/// It must be the handler's only extractor that reads the body. For a WebSocket, use the middleware
+/// instead.
+///
+/// An extractor cannot change the response. So without the middleware, no answer is kept, and you
+/// must set `Cache-Control: private` yourself on responses that a shared cache must not store.
 ///
 /// ```
 /// use actix_web::{App, web};
@@ -99,9 +106,9 @@ impl fmt::Display for Unchecked {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Verified<E> {
-    /// What the inner extractor made of the body.
+    /// The value from the inner extractor, such as parsed JSON.
     pub body: E,
-    /// What was proven.
+    /// What verification established about the request.
     pub facts: Facts,
 }
 

@@ -1,4 +1,4 @@
-//! What the application holds.
+//! [`Ash`], the handle through which an application uses the server.
 
 use actix_web::{HttpRequest, Resource, web};
 use ash_server::Server;
@@ -10,10 +10,11 @@ use crate::{AnswersMiddleware, AshMiddleware};
 
 /// Issues contexts and verifies requests. Clones are cheap and share the store.
 ///
-/// Make it once, outside the closure given to `HttpServer::new`. With a memory store made inside,
-/// each worker would know only the contexts that it issued itself.
+/// Create it once, outside the closure that you give to `HttpServer::new`. That closure runs once
+/// for each worker. A memory store that is created there knows only its own worker's contexts.
 ///
-/// To issue from a handler of your own, call [`issue`](Self::issue):
+/// Clients usually fetch their contexts from the [context route](Self::context_route). To issue a
+/// context from your own handler, call [`issue`](Self::issue):
 ///
 /// ```
 /// use actix_web::{HttpResponse, web};
@@ -32,12 +33,15 @@ use crate::{AnswersMiddleware, AshMiddleware};
 pub struct Ash(pub(crate) Server<Self>);
 
 impl Ash {
-    /// The default settings on this store.
+    /// Creates a server with the default settings.
+    ///
+    /// The defaults have no books and no kept answers, and allow each address only 10 contexts a
+    /// minute. For a real service, use [`builder`](Self::builder).
     pub fn new(store: impl Store) -> Self {
         Self(Server::new(store))
     }
 
-    /// Other settings. Hooks get the [`HttpRequest`].
+    /// Starts to configure a server. The builder's hooks receive the [`HttpRequest`].
     ///
     /// ```
     /// use actix_web::HttpMessage;
@@ -57,20 +61,23 @@ impl Ash {
         Builder::new(store)
     }
 
-    /// The middleware that verifies requests and spends their contexts, for an app, a scope or
-    /// a resource.
+    /// The middleware that verifies requests and spends their contexts. It can wrap an app, a scope
+    /// or a resource.
     pub fn middleware(&self) -> AshMiddleware {
         self.check_store_is_shared();
         AshMiddleware(self.clone())
     }
 
-    /// The middleware that [keeps answers](Builder::keep_answers). The response that leaves it is
-    /// what a client gets when it asks again.
+    /// The middleware that [keeps answers](Builder::keep_answers). It stores the response that
+    /// passes out through it, and a client that resends its request gets that response.
     ///
-    /// Wrap it around [`middleware`](Self::middleware) and whatever commits, saves or changes a
-    /// response: transactions, sessions and error masks. Wrap timeouts, compression and CORS around
-    /// it. Once a request's context is spent, everything inside it runs to its end, even if the
-    /// client hangs up. It verifies nothing, and does not change other requests.
+    /// Wrap it around [`middleware`](Self::middleware), and around all middleware that commits or
+    /// changes a response: transactions, sessions, and middleware that hides error details. Wrap
+    /// timeouts, compression and CORS around it.
+    ///
+    /// Once a request's context is spent, everything inside this middleware runs to completion,
+    /// even if the client disconnects. This middleware verifies nothing, and has no effect on
+    /// routes that keep no answers.
     ///
     /// ```
     /// use actix_web::{App, web};
@@ -92,7 +99,8 @@ impl Ash {
         AnswersMiddleware(self.clone())
     }
 
-    /// The resource `POST /ash/context`, or the [`Builder::context_path`], for `App::service`.
+    /// The route that issues contexts, as a resource for `App::service`. It serves
+    /// `POST /ash/context`, unless you set [`Builder::context_path`].
     pub fn context_route(&self) -> Resource {
         self.check_store_is_shared();
         let server = self.0.clone();
@@ -107,18 +115,19 @@ impl Ash {
         web::resource(self.0.mount_context_route()).route(web::post().to(issue))
     }
 
-    /// Issues a context. Policies apply as on the context route; the rate limit and hooks do not.
+    /// Issues a context from your own handler. Policies apply as they do on the context route, but
+    /// the rate limit and the hooks do not.
     pub async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal> {
         self.0.issue(draft).await
     }
 
-    /// The response for a refusal: the one from [`Builder::on_refusal`], or the standard one.
+    /// Turns a refusal into a response. It uses the [`Builder::on_refusal`] hook if you set one.
     pub fn refusal_response(&self, refusal: Refusal) -> actix_web::HttpResponse {
         self.0.refusal_response(refusal)
     }
 
-    /// Everything that applies to a request with this method and path. The path is as the
-    /// application receives it, with the prefix of any `scope`.
+    /// Returns the rules that apply to a request with this method and path. Give the full path as
+    /// the application receives it, including the prefix of any `scope`.
     ///
     /// ```
     /// # use ash_actix::{Ash, MemoryStore};
@@ -132,12 +141,15 @@ impl Ash {
         self.0.rules_for(method, path)
     }
 
-    /// For a graceful shutdown of a server that [keeps answers](Builder::keep_answers): waits until
-    /// the calls in flight have ended and their answers are stored. New calls are served until the
-    /// earlier ones have ended. After that they get 429, on which clients send them again.
+    /// Waits until the calls in flight on routes that [keep answers](Builder::keep_answers) have
+    /// ended, and their answers are stored. Use it for a graceful shutdown.
     ///
-    /// That work runs on the server's workers, so wait for it before they stop. `shutdown_signal`
-    /// replaces actix-web's own handlers, so also wait there for your platform's `SIGTERM`.
+    /// The server accepts new calls until the earlier ones have ended. After that, new calls on
+    /// those routes get 429, and clients resend them.
+    ///
+    /// The calls run on actix-web's workers, so await this before the workers stop: in the future
+    /// that you give to `shutdown_signal`. That future replaces actix-web's own signal handlers, so
+    /// it must first wait for `SIGTERM` itself.
     ///
     /// ```no_run
     /// # use {actix_web::rt::time::timeout, std::time::Duration};
@@ -159,14 +171,15 @@ impl Ash {
         self.0.shutdown().await;
     }
 
-    /// How many calls on routes that keep answers are running, or have an answer that is not stored
-    /// yet. These are the calls that [`shutdown`](Self::shutdown) waits for.
+    /// Counts the calls that [`shutdown`](Self::shutdown) waits for. These are the calls on routes
+    /// that keep answers which are still running, or whose answers are not stored yet.
     pub fn calls_in_flight(&self) -> usize {
         self.0.calls_in_flight()
     }
 
-    /// actix-web runs the closure of `HttpServer::new` on each worker's thread, which has one of
-    /// two names, by the runtime that started the server.
+    /// Warns if a worker has created a memory store of its own. actix-web runs the closure of
+    /// `HttpServer::new` on each worker's thread. The thread's name has one of two forms, depending
+    /// on the runtime that started the server.
     fn check_store_is_shared(&self) {
         let is_worker =
             |name: &str| name.starts_with("actix-server worker") || name.contains("|arbiter:");

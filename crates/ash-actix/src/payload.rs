@@ -1,4 +1,5 @@
-//! Telling a request's body from the other things that actix-web gives as its payload.
+//! Decides whether actix-web's payload is the request's body. It can also be the rest of an
+//! upgraded connection, or be gone because another extractor took it.
 
 use actix_web::HttpRequest;
 use actix_web::dev::Payload;
@@ -7,27 +8,29 @@ use ash_server::adapter::Buffered;
 
 use crate::adapter::is_multiplexed;
 
-/// The body to verify and, for an upgrade request, the rest of the connection.
+/// Returns the body to verify and, for an upgrade request, the rest of the connection.
 pub(crate) fn split(
     request: &HttpRequest,
     payload: Payload,
 ) -> (Buffered<Payload>, Option<Payload>) {
     let is_upgrade = is_upgrade(request);
     match payload {
-        // Extractors take the payload in the order of a handler's arguments, and leave `None`.
+        // The payload should exist, so an earlier extractor of the handler has taken it and left
+        // `None`.
         Payload::None if is_upgrade || has_payload(request) => (Buffered::taken(payload), None),
         connection if is_upgrade => (Buffered::new(Payload::None), Some(connection)),
         body => (Buffered::new(body), None),
     }
 }
 
-/// Whether actix-web gives a payload to a request that is no upgrade. The server itself notices a
-/// missing body whose length was declared.
+/// Whether a request without `Content-Length` must have a payload, upgrades aside. If a length was
+/// declared, `ash-server` notices a missing body itself.
 fn has_payload(request: &HttpRequest) -> bool {
     is_multiplexed(request) || is_chunked(request)
 }
 
-/// Whether actix-web's parser gives the rest of the connection as the payload.
+/// Whether actix-web treats the request as an upgrade, and so passes the rest of the connection as
+/// its payload.
 fn is_upgrade(request: &HttpRequest) -> bool {
     let values = |name| request.headers().get_all(name).filter_map(|value| value.to_str().ok());
     let asks_for_websocket = request.head().upgrade()

@@ -1,8 +1,9 @@
 //! Upgrade requests, such as a WebSocket's.
 //!
-//! They have no body, but actix-web gives the rest of the connection as their payload. Waiting for
-//! its end would hang, and passing it on at once would let an ordinary handler read unproven
-//! bytes as a body. So it is held back until the handler has agreed to the upgrade.
+//! An upgrade request has no body, but actix-web passes the rest of the connection as its payload.
+//! Reading that to its end would hang. Passing it on at once would let an ordinary handler read
+//! unverified bytes as a body. So a gate holds the payload back until the handler has accepted the
+//! upgrade.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -21,10 +22,11 @@ use crate::adapter::into_payload;
 
 #[derive(Clone, Copy, Default)]
 enum Gate {
-    /// The handler itself is running, and sees the empty body that was proven.
+    /// The payload reads as empty, which is the body that the proof covers. The gate is closed
+    /// while the handler is being polled, and for good if there is no upgrade.
     #[default]
     Closed,
-    /// A task that the handler has spawned waits for its answer.
+    /// The handler has not responded yet. A task that it has spawned must wait to read the payload.
     Undecided,
     Open,
 }
@@ -35,7 +37,8 @@ struct Shared {
     waiting: RefCell<Option<Waker>>,
 }
 
-/// Settles the gate also if the request is cancelled.
+/// Sets the gate to its final state when dropped, so that this also happens if the request is
+/// cancelled.
 struct Keeper(Rc<Shared>, Gate);
 
 impl Drop for Keeper {
@@ -45,14 +48,16 @@ impl Drop for Keeper {
     }
 }
 
-/// Calls `service`, and opens `connection` to it if it switches protocols within `patience`.
+/// Calls `service`. It may read `connection` only if it responds with 101 Switching Protocols
+/// within `patience`.
 pub(crate) async fn call<B>(
     service: &impl Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error>,
     mut request: ServiceRequest,
     mut connection: Payload,
     patience: Duration,
 ) -> Result<ServiceResponse<B>, Error> {
-    // No other method can switch protocols, so its handler sees the empty body that was proven.
+    // Only `GET` and `CONNECT` can switch protocols. Any other handler gets the empty body that the
+    // proof covers.
     if !matches!(*request.method(), Method::GET | Method::CONNECT) {
         request.set_payload(into_payload(stream::empty()));
         return service.call(request).await;
@@ -80,8 +85,8 @@ pub(crate) async fn call<B>(
         Either::Right(_) => None,
     };
     let Some(response) = in_time.transpose()? else {
-        // The handler may be waiting for the very task that waits for its answer. Closing the gate
-        // gives that task the empty body.
+        // This may be a deadlock: the handler waits for a task, and that task waits at the gate.
+        // Closing the gate gives the task an empty body, so that both can go on.
         drop(keeper);
         return handler.await;
     };

@@ -1,4 +1,4 @@
-//! axum's requests and responses in the server's terms.
+//! Translates between axum's request and response types and those of `ash-server`.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -98,7 +98,8 @@ pub(crate) fn split(request: Request) -> (Parts, Buffered<BodyDataStream>) {
     (parts, Buffered::new(body.into_data_stream()))
 }
 
-/// The request again, with its outcome and its body as sent.
+/// Rebuilds the request after verification, with its original body and with the outcome in its
+/// extensions.
 pub(crate) fn join(
     mut parts: Parts,
     body: Buffered<BodyDataStream>,
@@ -120,8 +121,10 @@ pub(crate) fn mark_verified(response: &mut Response) {
     }
 }
 
-/// Readies a response that the server made itself, and drains the request's body beside it.
-/// Its future is large, so the middleware boxes it to keep its own small.
+/// Prepares a response that ASH made itself, such as a refusal. Any unread part of the request's
+/// body is drained while the response is sent.
+///
+/// This function's future is large. The middleware boxes it, to keep its own future small.
 pub(crate) async fn finish(
     server: &Server<Ash>,
     parts: &Parts,

@@ -1,4 +1,5 @@
-//! The extractors as aide describes them. [`openapi`](crate::openapi) has the recipe.
+//! Lets aide describe handlers that take ASH's extractors. [`openapi`](crate::openapi) has an
+//! example.
 
 use ::aide::OperationInput;
 use ::aide::generate::GenContext;

@@ -1,4 +1,4 @@
-//! The two extractors.
+//! The extractors [`VerifiedRequest`] and [`Verified`].
 
 use std::convert::Infallible;
 use std::ops::Deref;
@@ -12,10 +12,11 @@ use axum::response::{IntoResponse, Response};
 use crate::Ash;
 use crate::adapter::{finish, join, split};
 
-/// The [`Facts`] about a request that the [layer](Ash::layer) has verified.
+/// An extractor for the [`Facts`] about a request that the [layer](Ash::layer) has verified.
 ///
-/// Without the layer it answers 500. As an `Option`, it is `None` for a request that the layer
-/// skipped or only reported.
+/// If the layer did not check the request, the extractor rejects it with 500.
+/// `Option<VerifiedRequest>` is `None` in that case, and also for a request that report-only mode
+/// let through.
 ///
 /// ```
 /// use ash_axum::VerifiedRequest;
@@ -52,11 +53,14 @@ impl<S: Sync> OptionalFromRequestParts<S> for VerifiedRequest {
     }
 }
 
-/// Verifies the request, then runs another extractor on its body.
+/// An extractor that verifies the request, and then runs the extractor `E` on its body.
 ///
-/// It needs no layer, only an [`Ash`] in the router's state. Behind that `Ash`'s layer it uses the
-/// layer's verdict, so the context is spent once. Only the layer can mark the response, so
-/// without it, set `Cache-Control: private` on what a shared cache must not keep.
+/// It works without the layer, and needs only an [`Ash`] in the router's state. If that `Ash`'s
+/// layer has already verified the request, the extractor uses that result, so the context is spent
+/// only once.
+///
+/// An extractor cannot change the response. So without the layer, no answer is kept, and you must
+/// set `Cache-Control: private` yourself on responses that a shared cache must not store.
 ///
 /// ```
 /// use ash_axum::{Ash, MemoryStore, Verified};
@@ -72,9 +76,9 @@ impl<S: Sync> OptionalFromRequestParts<S> for VerifiedRequest {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Verified<E> {
-    /// What the inner extractor made of the body.
+    /// The value from the inner extractor, such as parsed JSON.
     pub body: E,
-    /// What was proven.
+    /// What verification established about the request.
     pub facts: Facts,
 }
 

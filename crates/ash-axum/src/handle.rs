@@ -1,4 +1,4 @@
-//! What the application holds.
+//! [`Ash`], the handle through which an application uses the server.
 
 use ash_server::Server;
 use ash_server::prelude::*;
@@ -11,7 +11,8 @@ use crate::{AnswersLayer, AshLayer};
 
 /// Issues contexts and verifies requests. Clones are cheap and share the store.
 ///
-/// To issue from a handler of your own, call [`issue`](Self::issue):
+/// Clients usually fetch their contexts from the [context route](Self::context_route). To issue a
+/// context from your own handler, call [`issue`](Self::issue):
 ///
 /// ```
 /// use ash_axum::{Ash, Draft};
@@ -30,12 +31,16 @@ use crate::{AnswersLayer, AshLayer};
 pub struct Ash(pub(crate) Server<Self>);
 
 impl Ash {
-    /// The default settings on this store.
+    /// Creates a server with the default settings.
+    ///
+    /// The defaults have no books and no kept answers, and allow each address only 10 contexts a
+    /// minute. For a real service, use [`builder`](Self::builder).
     pub fn new(store: impl Store) -> Self {
         Self(Server::new(store))
     }
 
-    /// Other settings. Hooks get the request's [`Parts`](axum::http::request::Parts).
+    /// Starts to configure a server. The builder's hooks receive the request's
+    /// [`Parts`](axum::http::request::Parts).
     ///
     /// ```
     /// use ash_axum::{Ash, MemoryStore, Mode};
@@ -60,13 +65,16 @@ impl Ash {
         AshLayer(self.clone())
     }
 
-    /// The layer that [keeps answers](Builder::keep_answers). The response that leaves it is what a
-    /// client gets when it asks again.
+    /// The layer that [keeps answers](Builder::keep_answers). It stores the response that passes
+    /// out through it, and a client that resends its request gets that response.
     ///
-    /// Put it outside [`layer`](Self::layer) and whatever commits, saves or changes a response:
-    /// transactions, sessions and error masks. Put timeouts, compression and CORS outside of it.
-    /// Once a request's context is spent, everything inside it runs to its end, even if the client
-    /// hangs up. It verifies nothing, and does not change other requests.
+    /// Put it outside [`layer`](Self::layer), and outside every layer that commits or changes a
+    /// response: transactions, sessions, and layers that hide error details. Put timeouts,
+    /// compression and CORS outside it.
+    ///
+    /// Once a request's context is spent, everything inside this layer runs to completion, even if
+    /// the client disconnects. This layer verifies nothing, and has no effect on routes that keep
+    /// no answers.
     ///
     /// ```
     /// use ash_axum::{Ash, MemoryStore};
@@ -88,7 +96,8 @@ impl Ash {
         AnswersLayer(self.clone())
     }
 
-    /// A router with `POST /ash/context`, or the [`Builder::context_path`], to merge into the application's.
+    /// The route that issues contexts, as a router to merge into your own. It serves
+    /// `POST /ash/context`, unless you set [`Builder::context_path`].
     ///
     /// Its rate limit needs the client's address, so serve the application with
     /// `into_make_service_with_connect_info::<SocketAddr>()`.
@@ -102,18 +111,19 @@ impl Ash {
         Router::new().route(self.0.mount_context_route(), post(issue))
     }
 
-    /// Issues a context. Policies apply as on the context route; the rate limit and hooks do not.
+    /// Issues a context from your own handler. Policies apply as they do on the context route, but
+    /// the rate limit and the hooks do not.
     pub async fn issue(&self, draft: Draft) -> Result<IssuedContext, Refusal> {
         self.0.issue(draft).await
     }
 
-    /// The response for a refusal: the one from [`Builder::on_refusal`], or the standard one.
+    /// Turns a refusal into a response. It uses the [`Builder::on_refusal`] hook if you set one.
     pub fn refusal_response(&self, refusal: Refusal) -> axum::response::Response {
         self.0.refusal_response(refusal)
     }
 
-    /// Everything that applies to a request with this method and path. The path is as the
-    /// application receives it, with the prefix of any `nest`.
+    /// Returns the rules that apply to a request with this method and path. Give the full path as
+    /// the application receives it, including the prefix of any `nest`.
     ///
     /// ```
     /// # use ash_axum::{Ash, MemoryStore};
@@ -127,12 +137,14 @@ impl Ash {
         self.0.rules_for(method, path)
     }
 
-    /// For a graceful shutdown of a server that [keeps answers](Builder::keep_answers): waits until
-    /// the calls in flight have ended and their answers are stored.
+    /// Waits until the calls in flight on routes that [keep answers](Builder::keep_answers) have
+    /// ended, and their answers are stored. Use it for a graceful shutdown.
     ///
-    /// Call it after axum has stopped, which does not wait for a call whose client has hung up. If
-    /// the server still listens, new calls are served until the earlier ones have ended. After
-    /// that they get 429, on which clients send them again.
+    /// Call it after axum has stopped. axum's own graceful shutdown does not wait for a call whose
+    /// client has disconnected.
+    ///
+    /// If the server is still listening, it accepts new calls until the earlier ones have ended.
+    /// After that, new calls on those routes get 429, and clients resend them.
     ///
     /// ```no_run
     /// # use std::time::Duration;
@@ -149,8 +161,8 @@ impl Ash {
         self.0.shutdown().await;
     }
 
-    /// How many calls on routes that keep answers are running, or have an answer that is not stored
-    /// yet. These are the calls that [`shutdown`](Self::shutdown) waits for.
+    /// Counts the calls that [`shutdown`](Self::shutdown) waits for. These are the calls on routes
+    /// that keep answers which are still running, or whose answers are not stored yet.
     pub fn calls_in_flight(&self) -> usize {
         self.0.calls_in_flight()
     }

@@ -14,8 +14,10 @@ use tower::Service;
 use crate::Ash;
 
 impl Ash {
-    /// Fails if one of these routes does not pass through ASH, if a rule matches none of them, or
-    /// if a sample body lacks a scoped field. See [`RouteCheck`] for how to list them.
+    /// Tests that ASH protects the listed routes of `app`. [`RouteCheck`] says how to list them.
+    ///
+    /// It fails if a route does not pass through ASH, if one of the server's rules matches none of
+    /// the routes, or if a sample body lacks a field that its policy names.
     ///
     /// ```
     /// use ash_axum::{Ash, MemoryStore};
@@ -48,10 +50,10 @@ impl Ash {
         self.0.check_routes(routes.into(), send).await
     }
 
-    /// A request that this server accepts, for testing a handler.
+    /// Issues a context and returns a request that is signed with it, for testing a handler.
     ///
-    /// On a route under `bind_user`, name the user in the draft, and give the request whatever the
-    /// `user` hook finds that user by.
+    /// For a route under `bind_user`, name the user in the draft. Also add to the request whatever
+    /// your `user` hook reads, such as an extension or a header.
     ///
     /// ```
     /// use ash_axum::{Ash, Body, Draft, MemoryStore};

@@ -10,15 +10,16 @@ pub enum ConfigError {
     #[error("{name} must be {expected}")]
     #[non_exhaustive]
     Invalid {
-        /// The builder's method, or the variable.
+        /// The name of the builder's method or the environment variable.
         name: &'static str,
-        /// What it takes.
+        /// A description of the valid values.
         expected: &'static str,
     },
     /// A route pattern is malformed.
     #[error(transparent)]
     Pattern(#[from] PolicyError),
-    /// Two policies name one route under different prefixes, and ask different things of it.
+    /// Two policies name the same route, under different gateway prefixes, and their requirements
+    /// differ.
     #[error(
         "the policies {one:?} and {other:?} name the same route under different prefixes, but \
          differ; keep one"
@@ -27,7 +28,7 @@ pub enum ConfigError {
     ConflictingPolicies {
         /// One policy's pattern.
         one: String,
-        /// The other's.
+        /// The other policy's pattern.
         other: String,
     },
     /// Books are turned on, but the store does not implement the methods for them.
@@ -36,13 +37,14 @@ pub enum ConfigError {
          `Store::keeps_books` and the methods that it names"
     )]
     StoreWithoutBooks,
-    /// Answers are to be kept, but the store does not implement the methods for them.
+    /// Kept answers are turned on, but the store does not implement the methods for them.
     #[error(
         "this store does not keep answers; leave out the `keep_answers` option, or implement \
          `Store::keeps_answers` and the methods that it names"
     )]
     StoreWithoutAnswers,
-    /// `bind_headers` names something that a request and its context request do not share.
+    /// `bind_headers` was given an invalid header name, or a header that differs between a request
+    /// and its context request, such as `content-type`.
     #[error(
         "bind_headers cannot take {name:?}: it is not the name of a header that clients also send \
          to the context route"

@@ -1,4 +1,4 @@
-//! The headers that a CORS layer must let through for a page on another origin.
+//! The headers that a CORS layer must allow for a web page on another origin.
 
 use ash_core::headers::*;
 

@@ -11,7 +11,9 @@ use crate::response::Refusal;
 
 const MAX_METADATA_BYTES: usize = 64 * 1024;
 
-/// The context to issue. What is not set here comes from the server's settings.
+/// Describes a context before it is issued. Pass one to `Ash::issue`, or change one in the
+/// [`on_issue`](crate::Builder::on_issue) hook. Whatever it does not set comes from the server's
+/// settings.
 ///
 /// ```
 /// use ash_core::Mode;
@@ -40,13 +42,14 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// A context for a method and a path, which may carry its query. The path is the one that the
-    /// client will request, with any [public prefix](crate::Builder::public_prefix).
+    /// Starts a draft for a request with this method and path. The path may include a query. Give
+    /// the path that the client will request, including any [public
+    /// prefix](crate::Builder::public_prefix).
     pub fn new(method: &str, path_and_query: &str) -> Result<Self, Refusal> {
         Ok(Binding::from_url(method, path_and_query)?.into())
     }
 
-    /// The endpoint that the context is for.
+    /// The method, path and query that the context is for.
     pub fn binding(&self) -> &Binding {
         &self.binding
     }
@@ -56,7 +59,7 @@ impl Draft {
         Self { lifetime: Some(lifetime), ..self }
     }
 
-    /// Sets which ambiguous spellings are refused.
+    /// Sets the [`Mode`], which decides how strictly ambiguous requests are refused.
     pub fn mode(self, mode: Mode) -> Self {
         Self { mode: Some(mode), ..self }
     }
@@ -74,26 +77,28 @@ impl Draft {
         Ok(Self { metadata: Some(json), ..self })
     }
 
-    /// Records the user, for chains and for routes under [`bind_user`](crate::Builder::bind_user).
-    /// The context route does this itself.
+    /// Records the user to whom the context is issued. Chains and routes under
+    /// [`bind_user`](crate::Builder::bind_user) need it. The context route sets it for you.
     pub fn user(self, user: impl Into<String>) -> Self {
         Self { user: Some(user.into()), ..self }
     }
 
-    /// Records the client's address, for routes under
-    /// [`bind_address`](crate::Builder::bind_address). The context route does this itself.
+    /// Records the client's address, which routes under
+    /// [`bind_address`](crate::Builder::bind_address) need. The context route sets it for you.
     pub fn address(self, address: IpAddr) -> Self {
         Self { address: Some(address.to_canonical()), ..self }
     }
 
-    /// Records a header's value, for a server that [binds](crate::Builder::bind_headers) that
-    /// header. One that is not given here must be absent. The context route does this itself.
+    /// Records the value of a header that [`bind_headers`](crate::Builder::bind_headers) names. If
+    /// you record no value for such a header, the signed request must not have it. The context
+    /// route sets these for you.
     pub fn header(mut self, name: &str, value: impl Into<Vec<u8>>) -> Self {
         self.headers.0.push((name.to_ascii_lowercase(), value.into()));
         self
     }
 
-    /// Chains the context to the request that spent `previous`.
+    /// Makes the new context continue a chain: its request must follow the request that spent
+    /// `previous`.
     pub fn after(self, previous: ContextId) -> Self {
         Self { previous: Some(previous), ..self }
     }
@@ -128,7 +133,7 @@ impl From<Binding> for Draft {
     }
 }
 
-/// Headers with their names in lower case. Those of one name are in the order sent.
+/// Headers, with lower-case names. Repeated headers stay in the order in which they were sent.
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct HeaderList(pub(crate) Vec<(String, Vec<u8>)>);
 

@@ -4,7 +4,8 @@
 //! components: the security scheme `AshProof`, and the response `AshRefusal`. Do not list the
 //! `x-ash-*` headers as parameters, since a generated client would then ask its caller for them.
 //!
-//! The repository's tests compile and run both recipes. This crate depends on neither library.
+//! The two examples below use aide and utoipa. The repository's tests compile and run both. This
+//! crate depends on neither library.
 //!
 //! # With aide
 //!
@@ -24,7 +25,7 @@
 
 /// The description, as an OpenAPI 3.1 document. The name of each of its components starts with `Ash`.
 ///
-/// Its one path is `/ash/context`. Rename that if your context route lies elsewhere:
+/// It describes one path, `/ash/context`. If your context route has another path, replace it:
 ///
 /// ```
 /// let description = ash_server::openapi::JSON.replace("/ash/context", "/v1/context");

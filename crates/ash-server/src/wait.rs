@@ -9,7 +9,8 @@ use tokio::time::{Instant, timeout};
 
 use crate::response::report;
 
-/// The time left for waiting. What happens between two waits does not use it up.
+/// A timeout that several waits share. Only the time spent waiting counts, not the time between two
+/// waits.
 pub(crate) struct WaitLimit(Duration);
 
 impl WaitLimit {
@@ -17,17 +18,18 @@ impl WaitLimit {
         Self(limit)
     }
 
-    /// `None` if the time ran out.
+    /// Awaits `work`. Returns `None` on timeout.
     pub(crate) async fn wait<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         let mut work = pin!(work);
-        // Work that is done at once, as the memory store's is, needs no clock or timer.
+        // Poll once first. If the work is ready at once, as with the memory store, no clock or
+        // timer is needed.
         if let Poll::Ready(output) =
             std::future::poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await
         {
             return Some(output);
         }
         let started = Instant::now();
-        // Boxed, or every request's future would have room for a timer.
+        // The timer is boxed, so that it does not enlarge every request's future.
         let output = Box::pin(timeout(self.0, work)).await.ok();
         self.0 = self.0.saturating_sub(started.elapsed());
         output

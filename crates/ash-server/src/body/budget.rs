@@ -1,7 +1,8 @@
 //! The server-wide limit on memory for bodies that are not yet verified.
 //!
-//! A large body reserves all that it may need before it is read, and never waits again while it
-//! holds a reservation. So bodies cannot each hold a part and wait for one another.
+//! A large body reserves all the memory that it may need before it is read. While it holds a
+//! reservation, it never waits for more. This prevents a deadlock in which several bodies each hold
+//! a part and wait for the rest.
 
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -12,21 +13,23 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::weak_map::WeakMap;
 
-/// One context or book can count on this fraction of the budget, and on at least one body.
+/// The budget divided by this is the share of one context or book. A share is always large enough
+/// for one body.
 const SHARES: usize = 8;
 
-/// Each permit of its semaphores stands for one byte. They serve waiting bodies in order.
+/// The memory budget. Each semaphore permit stands for one byte, and waiting bodies are served
+/// first come, first served.
 pub(crate) struct BodyBudget {
     total: Arc<Semaphore>,
     total_bytes: usize,
     share_bytes: usize,
-    /// By the id of the context or book.
+    /// The share of each owner, keyed by the id of its context or book.
     shares: WeakMap<Box<str>, Semaphore>,
-    /// The signal on which the waiting bodies of one shared connection give up.
+    /// For each HTTP/2 connection, the signal that tells its waiting bodies to give up.
     connections: WeakMap<SocketAddr, Notify>,
 }
 
-/// Bytes of the budget, which go back to it on drop.
+/// Reserved bytes. They return to the budget when this is dropped.
 pub(super) struct Reservation {
     /// `None` for a body that went beyond its owner's share.
     of_share: Option<OwnedSemaphorePermit>,
@@ -45,7 +48,8 @@ impl BodyBudget {
         }
     }
 
-    /// Waits until the bytes are free. `None` if the body was told to [give up](Self::end_waits_on).
+    /// Waits until `bytes` are free, and reserves them. Returns `None` if the body was told to
+    /// [give up](Self::end_waits_on).
     pub(super) async fn reserve(
         &self,
         bytes: usize,
@@ -59,7 +63,8 @@ impl BodyBudget {
             return Some(reservation);
         }
         let bytes = u32::try_from(bytes).ok()?;
-        // The share comes first, so that one owner's many bodies do not fill the common queue.
+        // Wait for the owner's share first, so that one owner with many bodies cannot fill the
+        // queue for the total budget.
         let reserve = async {
             let of_share = share.acquire_many_owned(bytes).await.ok()?;
             let of_total = Arc::clone(&self.total).acquire_many_owned(bytes).await.ok()?;
@@ -73,8 +78,8 @@ impl BodyBudget {
         }
     }
 
-    /// One client's parallel uploads need not wait on a server that has room to spare. So an owner
-    /// may go beyond its share, as long as that leaves half of the budget free.
+    /// Lets an owner exceed its share if half of the budget stays free. One client's parallel
+    /// uploads then do not have to wait on an idle server.
     fn reserve_beyond_share(&self, bytes: usize) -> Option<Reservation> {
         let bytes = u32::try_from(bytes).ok()?;
         let of_total = Arc::clone(&self.total).try_acquire_many_owned(bytes).ok()?;
@@ -82,10 +87,11 @@ impl BodyBudget {
         leaves_half.then_some(Reservation { of_share: None, of_total })
     }
 
-    /// Ends the wait of every body on this connection.
+    /// Makes every body on this connection stop waiting for memory.
     ///
-    /// The streams of an HTTP/2 connection share one flow-control window. What a waiting body has
-    /// sent stays unread and fills that window, which stops the very bodies that it waits for.
+    /// This breaks a deadlock. The streams of an HTTP/2 connection share one flow-control window. A
+    /// waiting body's unread data fills that window, and so blocks the bodies whose memory it is
+    /// waiting for.
     pub(super) fn end_waits_on(&self, connection: SocketAddr) {
         if let Some(signal) = self.connections.get(&connection) {
             signal.notify_waiters();
@@ -94,7 +100,7 @@ impl BodyBudget {
 }
 
 impl Reservation {
-    /// Grows the reservation to at least this size, if that needs no wait.
+    /// Grows the reservation to at least this size. Returns `None` if it would have to wait.
     pub(super) fn grow_to(&mut self, bytes: usize) -> Option<()> {
         let more = u32::try_from(bytes.saturating_sub(self.of_total.num_permits())).ok()?;
         if more > 0 {

@@ -1,4 +1,4 @@
-//! A body that the server can read and still hand on.
+//! A request body that the server can read and still pass to the handler.
 
 use std::fmt;
 use std::pin::Pin;
@@ -9,7 +9,8 @@ use futures_util::{Stream, StreamExt};
 
 use super::budget::Reservation;
 
-/// A request's body. As a stream it gives what the server has read, and then the rest.
+/// Wraps a request's body, so that the server can verify it and the handler can still read it. As a
+/// stream, it yields the bytes that the server has buffered, and then any that are unread.
 pub struct Buffered<S> {
     pub(super) stream: S,
     pub(super) buffer: Buffer,
@@ -20,7 +21,7 @@ pub struct Buffered<S> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Progress {
     Open,
-    /// Still open, but the server has given up waiting for it.
+    /// The stream is still open, but reading it timed out.
     TooSlow,
     Complete,
     Broken,
@@ -34,18 +35,18 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
         Self { stream, buffer: Buffer::default(), progress: Progress::Open }
     }
 
-    /// Wraps the empty stream that is left once other code has taken a request's body. The server
-    /// refuses to verify it, since the handler could read bytes that no proof covers.
+    /// Wraps the empty stream that remains after other code has taken the request's body. The
+    /// server refuses such a request, because the handler could read bytes that no proof covers.
     pub fn taken(stream: S) -> Self {
         Self { progress: Progress::Taken, ..Self::new(stream) }
     }
 
-    /// All of the body, if the server read it to its end.
+    /// Returns the whole body, if the server has read it to its end.
     pub fn complete(&self) -> Option<Bytes> {
         (self.progress == Progress::Complete).then(|| self.buffer.whole.clone())
     }
 
-    /// Whether the stream failed, after which a handler could take a part for the whole.
+    /// Whether the stream failed. A handler could then mistake the partial body for the whole.
     pub(crate) fn is_broken(&self) -> bool {
         self.progress == Progress::Broken
     }
@@ -59,7 +60,8 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Stream for Buffered<S> {
     type Item = S::Item;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<S::Item>> {
-        // From here on the bytes are the handler's, so their place in the budget is given back.
+        // The handler now owns the bytes. Dropping the buffer releases their reservation in the
+        // budget.
         let read = std::mem::take(&mut self.buffer).contents();
         if !read.is_empty() {
             return Poll::Ready(Some(Ok(read)));
@@ -80,7 +82,7 @@ pub(super) struct Buffer {
     /// A body that comes in one chunk stays here, and is never copied.
     whole: Bytes,
     joined: BytesMut,
-    /// What a large body holds of the budget. Dropping the buffer gives it back.
+    /// A large body's reservation in the memory budget. Dropping the buffer releases it.
     pub(super) reservation: Option<Box<Reservation>>,
 }
 

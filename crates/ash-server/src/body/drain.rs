@@ -1,7 +1,7 @@
-//! The rest of a refused request's body.
+//! Draining the unread part of a refused request's body.
 //!
-//! Closing a socket that has unread data resets the connection, and a client that is still sending
-//! then loses the refusal. So the server reads the rest and drops it.
+//! Closing a socket that has unread data resets the connection. A client that is still sending
+//! would then never see the refusal. So the server reads the rest of the body and discards it.
 
 use std::fmt;
 use std::time::Duration;
@@ -14,14 +14,14 @@ use super::{Buffered, SMALL_BODY_BYTES};
 use crate::request::Incoming;
 use crate::wait::WaitLimit;
 
-/// How long a refusal waits for a small body, to keep its connection usable.
+/// How long to delay a refusal so that a small body can arrive. The connection can then be reused.
 const GRACE: Duration = Duration::from_millis(50);
-/// How long a body that has already had its time is drained, so that the refusal can arrive.
+/// How long to drain a body that has already timed out, so that the refusal can reach the client.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// A body that had not ended when its request was answered.
+/// The unread rest of a request's body, after the server has made its own response.
 ///
-/// The adapter marks the response with `Connection: close`, and sends it while
+/// The adapter must set `Connection: close` on an HTTP/1 response, and send the response while
 /// [`drain`](Self::drain) runs.
 #[must_use]
 pub struct Leftover<S> {
@@ -30,7 +30,8 @@ pub struct Leftover<S> {
 }
 
 impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Leftover<S> {
-    /// Frees what was read of a body. `None` if the body has ended, or does so at once.
+    /// Frees the buffered part of a body, and returns the rest to drain. Returns `None` if the body
+    /// has ended, or ends within [`GRACE`].
     pub(crate) async fn of(
         mut body: Buffered<S>,
         request: &impl Incoming,
@@ -49,7 +50,7 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Leftover<S> {
         Some(Self { body, time_limit })
     }
 
-    /// Reads and drops the rest, for as long as the server's `body_timeout` allows.
+    /// Reads and discards the rest of the body, for at most the server's `body_timeout`.
     pub async fn drain(self) {
         self.body.discard(self.time_limit).await;
     }
@@ -57,7 +58,8 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Leftover<S> {
 
 fn may_end_soon(request: &impl Incoming) -> bool {
     let is_large = request.declared_length().is_some_and(|length| length > SMALL_BODY_BYTES);
-    // Reading would tell a client that awaits `100 Continue` to send what nobody wants.
+    // Reading the body would send `100 Continue`, and the client would upload a body that is
+    // already refused.
     let awaits_permission = request.header("expect").is_some();
     !is_large && !awaits_permission
 }
@@ -69,7 +71,7 @@ impl<S> fmt::Debug for Leftover<S> {
 }
 
 impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
-    /// Reads and drops the rest of a refused request, for at most this long.
+    /// Reads and discards the rest of a refused request's body, for at most `time_limit`.
     pub async fn discard(mut self, time_limit: Duration) {
         self.buffer = Buffer::default();
         self.drop_chunks(time_limit).await;
@@ -79,7 +81,8 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
         let read = async {
             while self.is_open() {
                 match self.stream.next().await {
-                    // A stream that is always ready must not keep the time limit from being seen.
+                    // Yield now and then, so that the timeout can fire even if the stream is always
+                    // ready.
                     Some(Ok(_)) => tokio::task::coop::consume_budget().await,
                     Some(Err(_)) => self.progress = Progress::Broken,
                     None => self.progress = Progress::Complete,

@@ -1,4 +1,4 @@
-//! A request's body: reading it within limits, handing it on as it was sent, or dropping it.
+//! Request bodies: reading them within limits, passing them on unchanged, and draining them.
 
 mod budget;
 mod buffered;
@@ -14,10 +14,11 @@ pub(crate) use read::{BodyReader, ReadFailure};
 use bytes::Bytes;
 use futures_util::Stream;
 
-/// A body of at most this many bytes is small: it takes nothing from the budget, and never waits.
+/// The size up to which a body counts as small. A small body takes nothing from the memory budget,
+/// so it never waits for it.
 pub(crate) const SMALL_BODY_BYTES: usize = 64 * 1024;
 
-/// A framework's body.
+/// A web framework's request body, as a stream of chunks.
 pub(crate) trait Chunks: Stream<Item = Result<Bytes, Self::Error>> + Unpin {
     type Error;
 }

@@ -13,15 +13,16 @@ use super::{BodyBudget, Buffered, Chunks, SMALL_BODY_BYTES};
 use crate::response::Refusal;
 use crate::wait::WaitLimit;
 
-/// A body that gets no data for this long may be held up by others on its connection.
+/// After this long without data, a body may be blocked by others on its HTTP/2 connection. See
+/// [`BodyBudget::end_waits_on`].
 const STALL: Duration = Duration::from_secs(1);
 const RETRY_WHEN_BUSY: Duration = Duration::from_secs(1);
 
-/// The terms on which one body is read.
+/// The limits for reading one request's body.
 pub(crate) struct BodyReader<'a> {
     pub(crate) declared_length: Option<usize>,
     pub(crate) max_bytes: usize,
-    /// For the wait for room and the body's arrival together.
+    /// One timeout for both the wait for memory and the body's arrival.
     pub(crate) time_limit: Duration,
     pub(crate) budget: &'a BodyBudget,
     /// The id of the context or book whose share of the budget the body takes.
@@ -59,14 +60,15 @@ impl BodyReader<'_> {
             if length > self.max_bytes {
                 return Err(ReadFailure::OverLimit(self.max_bytes));
             }
-            // A body that is longer than it declared, or declared nothing, may reach the limit.
+            // The final length is unknown, because the body declared none or has exceeded it. So
+            // reserve memory for the largest allowed body.
             if length > declared {
                 self.make_room(body, length, self.max_bytes, &mut time).await?;
             }
         }
 
-        // A framework reports a body that ends early as an error. So if a declared body is simply
-        // not there, other code has read it.
+        // Frameworks report a truncated body as an error. So if a body with a declared length is
+        // empty without an error, other code has already read it.
         if declared > 0 && body.buffer.len() == 0 {
             body.progress = Progress::Taken;
             return Err(ReadFailure::Taken);
@@ -75,7 +77,7 @@ impl BodyReader<'_> {
         Ok(body.buffer.contents())
     }
 
-    /// Reserves `at_most` bytes of the budget for a body that has at least `length`.
+    /// Reserves `at_most` bytes of the budget, unless the `length` known so far is small.
     async fn make_room(
         &self,
         body: &mut Buffered<impl Chunks>,
@@ -111,7 +113,7 @@ impl BodyReader<'_> {
         time: &mut WaitLimit,
     ) -> Result<Option<Bytes>, ReadFailure> {
         let stream = &mut body.stream;
-        // Pinned here, or each request's future would have room for it twice.
+        // Pin the future here. Passing it by value would store it twice in each request's future.
         let next = pin!(async {
             let Some(connection) = self.shared_connection else { return stream.next().await };
             loop {

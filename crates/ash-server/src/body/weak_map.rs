@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-/// Gives all who ask for one key at the same time the same value.
+/// A map of weak references. Callers that use the same key at the same time share one value.
 pub(super) struct WeakMap<K, V>(Mutex<HashMap<K, Weak<V>>>);
 
 impl<K: Eq + Hash, V> WeakMap<K, V> {
@@ -21,8 +21,8 @@ impl<K: Eq + Hash, V> WeakMap<K, V> {
         if let Some(value) = entries.get(&key).and_then(Weak::upgrade) {
             return value;
         }
-        // Unused entries go when the table is full. Room for as many again as are left puts off
-        // the next sweep, so that sweeping costs a constant time for each entry.
+        // When the table is full, remove the dead entries. Then reserve room for twice the live
+        // ones, so that the amortized cost of these sweeps is constant for each entry.
         if entries.len() == entries.capacity() {
             entries.retain(|_, value| value.strong_count() > 0);
             let in_use = entries.len();

@@ -9,7 +9,8 @@ use crate::request::address::Proxies;
 use crate::response::report::doubtful_option;
 use crate::state::settings::{MAX_LIFETIME, Settings};
 
-/// How the names of our variables start. Another name that starts so is taken for a misspelling.
+/// The prefixes of our variables' names. An unknown variable with such a prefix is probably
+/// misspelt, and gets a warning.
 const STEMS: [&str; 3] = ["ASH_RATE", "ASH_TIMESTAMP", "ASH_TRUST"];
 
 /// A variable that is empty counts as not set.
@@ -69,7 +70,7 @@ pub(super) fn apply(
     Ok(())
 }
 
-/// Docker's and systemd's files of variables can leave the quotes around a value.
+/// Strips quotes, which Docker's and systemd's environment files can leave around a value.
 fn unquoted(value: &str) -> &str {
     let value = value.trim();
     let within = |quote| value.strip_prefix(quote)?.strip_suffix(quote);

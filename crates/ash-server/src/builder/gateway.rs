@@ -10,16 +10,17 @@ use crate::response::Statuses;
 
 /// # Proxies and gateways
 ///
-/// Patterns may be written with or without any of the prefixes.
+/// The patterns of other options may include the public prefix, the added prefix, or neither.
 impl<A: Adapter> Builder<A> {
-    /// Names what a proxy strips from the path before the application sees it, such as `/v1`.
+    /// Sets the prefix that a proxy strips from the path, such as `/v1`. The client signs
+    /// `/v1/orders`, and the application receives `/orders`.
     pub fn public_prefix(self, prefix: &str) -> Self {
         self.set_public_prefixes("public_prefix", [prefix])
     }
 
-    /// Like [`public_prefix`](Self::public_prefix), where callers come in by several ways. `/` is
-    /// for those who come directly. Of the prefixes that a client's path starts with, the longest
-    /// counts.
+    /// Like [`public_prefix`](Self::public_prefix), for a server that clients reach under several
+    /// prefixes. Use `/` for clients that connect directly. If a client's path starts with more
+    /// than one of the prefixes, the longest applies.
     ///
     /// ```
     /// # fn example<A: ash_server::adapter::Adapter>(builder: ash_server::Builder<A>) {
@@ -30,11 +31,12 @@ impl<A: Adapter> Builder<A> {
         self.set_public_prefixes("public_prefixes", prefixes)
     }
 
-    /// Names what a gateway puts in front of the path that the client asked for, such as `/api`.
+    /// Sets the prefix that a gateway adds to the path, such as `/api`. The client signs `/orders`,
+    /// and the application receives `/api/orders`.
     ///
-    /// The gateway adds it to the context route's path too: see [`context_path`](Self::context_path).
-    /// If other callers come directly, give `/` and this prefix to
-    /// [`public_prefixes`](Self::public_prefixes).
+    /// The gateway adds the prefix to the context route's path too, so set
+    /// [`context_path`](Self::context_path) to match. If other clients connect directly, pass both
+    /// `/` and this prefix to [`public_prefixes`](Self::public_prefixes).
     pub fn added_prefix(mut self, prefix: &str) -> Self {
         let normal = normalize(prefix);
         let is_valid = normal.is_some();
@@ -42,17 +44,20 @@ impl<A: Adapter> Builder<A> {
         self.check(is_valid, "added_prefix", "a path, such as /api")
     }
 
-    /// For a gateway that rewrites `%20` in a query as `+`: reads such a `+` as the space that the
-    /// client signed. Frameworks read it that way too.
+    /// Reads a `+` in a query as a space, as web frameworks do. Use it behind a gateway that
+    /// rewrites `%20` as `+`, which would otherwise invalidate the client's proof.
     pub fn plus_is_space(mut self) -> Self {
         self.routes.gateway.plus_is_space = true;
         self
     }
 
-    /// For gateways and monitoring that know only HTTP's own statuses: answers a replay with 409,
-    /// malformed input with 400, and the other refusals from 450 up with 403. The JSON and the
-    /// header `x-ash-error` stay as they are. A response from [`on_refusal`](Self::on_refusal) that
-    /// has the refusal's own status is changed in the same way.
+    /// Sends refusals with standard HTTP statuses, for gateways and monitoring that do not know
+    /// ASH's own (450 and up). A replay gets 409, malformed input gets 400, and ASH's other
+    /// statuses become 403.
+    ///
+    /// The JSON body and the `x-ash-error` header do not change. A response from
+    /// [`on_refusal`](Self::on_refusal) is mapped in the same way if it uses the refusal's ASH
+    /// status.
     pub fn standard_statuses(mut self) -> Self {
         self.settings.statuses = Statuses::Standard;
         self
@@ -65,8 +70,8 @@ impl<A: Adapter> Builder<A> {
         self
     }
 
-    /// Believes `X-Forwarded-For` from these addresses and CIDR ranges. The client is the
-    /// right-most entry that is not among them.
+    /// Trusts `X-Forwarded-For` from proxies at these addresses and CIDR ranges. The client's
+    /// address is the right-most entry that is not a trusted proxy.
     pub fn trusted_proxies(mut self, proxies: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         let parsed: Option<Vec<_>> =
             proxies.into_iter().map(|entry| Proxies::parse_list(entry.as_ref())).collect();
@@ -101,7 +106,8 @@ impl<A: Adapter> Builder<A> {
     }
 }
 
-/// A prefix as bindings spell it. Both `/` and the empty text stand for none.
+/// Normalizes a prefix as a signed path is normalized. Both `/` and the empty string mean no
+/// prefix.
 fn normalize(prefix: &str) -> Option<String> {
     if prefix.is_empty() {
         return Some(String::new());

@@ -1,4 +1,4 @@
-//! The options that take the application's own code.
+//! The options that take the application's callbacks.
 
 use std::time::SystemTime;
 
@@ -9,7 +9,8 @@ use crate::response::Refusal;
 
 /// # Hooks
 impl<A: Adapter> Builder<A> {
-    /// Lets requests past the middleware unverified. Rely only on what a client cannot forge.
+    /// Lets a request pass the middleware unverified if `rule` returns true. Base the rule only on
+    /// what a client cannot forge.
     ///
     /// It has no effect on a signed request to a route that [keeps answers](Self::keep_answers).
     pub fn skip(mut self, rule: impl Fn(&A::Request) -> bool + Send + Sync + 'static) -> Self {
@@ -17,8 +18,12 @@ impl<A: Adapter> Builder<A> {
         self
     }
 
-    /// Tells who sent a request, usually from what authentication middleware left with it.
-    /// The user is recorded at issue, and only that user can continue a chain or use a book.
+    /// Sets how to find the user who sent a request, usually in an extension that your
+    /// authentication middleware has added.
+    ///
+    /// The server records the user with each context and book. Only that user can use the book,
+    /// continue a chain or fetch a kept answer. To restrict a single context in the same way, add
+    /// [`bind_user`](Self::bind_user).
     pub fn user(
         mut self,
         user: impl Fn(&A::Request) -> Option<String> + Send + Sync + 'static,
@@ -27,9 +32,12 @@ impl<A: Adapter> Builder<A> {
         self
     }
 
-    /// Chooses what the [rate limit](Self::rate_limit) counts by, such as an account, where many
-    /// users share an address. With `None`, the address counts. Rely only on what a client cannot
-    /// forge, or it can give itself any number of keys. The store gets only the key's hash.
+    /// Sets the key by which the [rate limit](Self::rate_limit) counts, such as an account id. Use
+    /// it where many users share an address. If the hook returns `None`, the client's address is
+    /// the key.
+    ///
+    /// A client must not be able to forge the key, or it could evade the limit with new keys. Only
+    /// the key's hash is stored.
     ///
     /// The key also tells callers apart for [`answer_budget`](Self::answer_budget) and
     /// [`max_calls_left_behind`](Self::max_calls_left_behind).
@@ -41,11 +49,12 @@ impl<A: Adapter> Builder<A> {
         self
     }
 
-    /// Lets the application shape or refuse each context that the context route issues.
+    /// Sets a hook that can change or refuse each context before the context route issues it.
     ///
-    /// It also runs once for each page of a [book](Self::books), when a request has spent it.
-    /// There it can refuse or attach metadata. A route for which it changes anything
-    /// else belongs in [`no_books`](Self::no_books).
+    /// Clients derive the pages of a [book](Self::books) themselves. So for a page, the hook runs
+    /// later: once, after a signed request has spent the page. It can then only refuse the request
+    /// or attach metadata. If it changes anything else for a route, list that route in
+    /// [`no_books`](Self::no_books).
     pub fn on_issue(
         mut self,
         hook: impl Fn(&A::Request, Draft) -> Result<Draft, Refusal> + Send + Sync + 'static,
@@ -54,13 +63,16 @@ impl<A: Adapter> Builder<A> {
         self
     }
 
-    /// Makes the response for a refusal. `None` keeps the standard one.
+    /// Sets a hook that builds your own response to a refusal. If it returns `None`, the server
+    /// sends the standard response.
     ///
-    /// Take this hook unless the response depends on the request, since it covers every refusal.
-    /// Otherwise take [`on_refused_request`](Self::on_refused_request).
+    /// Prefer this hook, because `Ash::refusal_response` uses it too. Use
+    /// [`on_refused_request`](Self::on_refused_request) only if the response depends on the
+    /// request.
     ///
-    /// The server adds `x-ash-error`, `Cache-Control` and `Retry-After` where the response lacks
-    /// them. Keep the refusal's JSON as the body: clients read it to settle their calls.
+    /// The server adds `x-ash-error`, `Cache-Control` and `Retry-After` if your response lacks
+    /// them. Keep the refusal's JSON as the body, because clients read it to learn whether their
+    /// call ran.
     pub fn on_refusal(
         mut self,
         respond: impl Fn(&Refusal) -> Option<A::Response> + Send + Sync + 'static,
@@ -70,9 +82,10 @@ impl<A: Adapter> Builder<A> {
     }
 
     /// Like [`on_refusal`](Self::on_refusal), for a response that depends on the request, such as
-    /// on its `Accept` header. If yours does not, take `on_refusal`.
+    /// on its `Accept` header. If yours does not, use `on_refusal`.
     ///
-    /// This hook is asked first. It is not asked by `Ash::refusal_response`, which has no request.
+    /// If both hooks are set, this one runs first, and `on_refusal` runs if it returns `None`.
+    /// `Ash::refusal_response` has no request, so it never calls this hook.
     pub fn on_refused_request(
         mut self,
         respond: impl Fn(&A::Request, &Refusal) -> Option<A::Response> + Send + Sync + 'static,

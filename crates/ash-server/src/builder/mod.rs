@@ -1,4 +1,4 @@
-//! Every option, for every adapter.
+//! [`Builder`], which has the options of all adapters.
 
 mod answers;
 mod env;
@@ -26,7 +26,7 @@ use crate::state::{Clock, State, share, thread_that_made};
 
 /// Sets up a server. Start from an adapter's `Ash::builder`.
 ///
-/// A bad value is reported by [`build`](Self::build).
+/// The options themselves never fail. [`build`](Self::build) reports the first invalid value.
 #[must_use]
 pub struct Builder<A: Adapter> {
     store: Arc<dyn Store>,
@@ -39,7 +39,7 @@ pub struct Builder<A: Adapter> {
 }
 
 impl<A: Adapter> Builder<A> {
-    /// The default settings on this store.
+    /// Starts from the default settings, with this store.
     pub fn new(store: impl Store) -> Self {
         Self {
             store_thread: thread_that_made(&store),
@@ -65,50 +65,56 @@ impl<A: Adapter> Builder<A> {
         self.check_period("book_lifetime", lifetime)
     }
 
-    /// Sets the mode of new contexts and books. The default is [`Mode::Balanced`].
+    /// Sets the [`Mode`] of new contexts and books, which decides how strictly ambiguous requests
+    /// are refused. The default is [`Mode::Balanced`].
     pub fn mode(mut self, mode: Mode) -> Self {
         self.settings.mode = mode;
         self
     }
 
-    /// Sets how old a timestamp may be. The default is 300 seconds.
+    /// Sets how old a request's timestamp may be. The default is 300 seconds.
     pub fn max_age(mut self, max_age: Duration) -> Self {
         self.settings.verifier = self.settings.verifier.max_age(max_age);
         self
     }
 
-    /// Sets how far in the future a timestamp may be. The default is 30 seconds.
+    /// Sets how far in the future a request's timestamp may be. The default is 30 seconds.
     pub fn clock_skew(mut self, clock_skew: Duration) -> Self {
         self.settings.verifier = self.settings.verifier.clock_skew(clock_skew);
         self
     }
 
-    /// Sets how many contexts one address (for IPv6, one /64) can ask for in each window.
-    /// The default is 10 in 60 seconds; 0 turns the limit off. A book comes with a context, and
-    /// its pages do not count.
+    /// Sets how many requests one address may make to the context route in each window. Further
+    /// requests get 429. For IPv6, a whole /64 counts as one address.
+    ///
+    /// The default is 10 in 60 seconds, and a `max` of 0 turns the limit off. A request for a book
+    /// counts once, however many of its pages are used.
     pub fn rate_limit(mut self, max: u64, window: Duration) -> Self {
         (self.settings.rate_limit_max, self.settings.rate_limit_window) = (max, window);
         self.check_period("the window of rate_limit", window)
     }
 
-    /// Turns the rate limit off, for a server that is limited elsewhere.
+    /// Turns the rate limit off. Use it if something else, such as a gateway, limits requests to
+    /// the context route.
     pub fn no_rate_limit(mut self) -> Self {
         self.settings.rate_limit_max = 0;
         self
     }
 
-    /// Lowers the limit on a body and its canonical form from 10 MiB.
+    /// Sets the size limit for a request's body, and for the canonical form in which it is hashed.
+    /// The default is 10 MiB, which is also the maximum.
     pub fn max_body_bytes(mut self, bytes: usize) -> Self {
         self.settings.max_body_bytes = bytes;
         self.settings.verifier = self.settings.verifier.max_body_bytes(bytes);
         self.check(bytes <= MAX_BODY_BYTES, "max_body_bytes", "at most 10 MiB")
     }
 
-    /// Sets how much memory all bodies that await verification may take together. The default is
-    /// 256 MiB, and the least is twice [`max_body_bytes`](Self::max_body_bytes).
+    /// Sets the total memory for request bodies that are waiting to be verified. The default is 256
+    /// MiB, and the minimum is twice [`max_body_bytes`](Self::max_body_bytes).
     ///
-    /// Past it, a body over 64 KiB waits its turn within [`body_timeout`](Self::body_timeout), and
-    /// is then refused with 429. One context or book cannot take it all.
+    /// Only bodies over 64 KiB count. If the budget is full, such a body waits for up to
+    /// [`body_timeout`](Self::body_timeout), and then gets 429. The requests of one context or book
+    /// cannot take the whole budget.
     pub fn body_budget(mut self, bytes: usize) -> Self {
         self.settings.body_budget = bytes;
         self
@@ -120,19 +126,23 @@ impl<A: Adapter> Builder<A> {
         self.check_period("body_timeout", timeout)
     }
 
-    /// Sets how long a request may wait for the store, in all. The default is 2 seconds.
-    /// Redis and SQL stores have a limit of their own for each operation, also 2 seconds.
+    /// Sets the total time that one request may wait for the store. The default is 2 seconds. Redis
+    /// and SQL stores also have their own timeout for each operation, which is 2 seconds by default
+    /// too.
     pub fn store_timeout(mut self, timeout: Duration) -> Self {
         self.settings.store_timeout = timeout;
         self.check_period("store_timeout", timeout)
     }
 
-    /// Logs what the middleware would refuse, and lets it through. For roll-out only.
+    /// Logs the requests that the middleware would refuse, and lets them through. Use it only while
+    /// you roll ASH out.
     ///
-    /// Such a request is never taken for verified: extractors still refuse it. On a route that
-    /// [keeps answers](Self::keep_answers), a spent context and the server's own 429 and 500 are still
-    /// refused, and clients are not told that they may resend. Other instances must not tell them
-    /// either, so turn `keep_answers` on only once the whole fleet enforces.
+    /// Such a request does not count as verified, so the extractors still refuse it.
+    ///
+    /// On a route that [keeps answers](Self::keep_answers), the server still refuses a spent
+    /// context, and still sends its own 429 and 500. But it could let another resent request
+    /// through, so it does not tell clients that they may resend. An enforcing instance would tell
+    /// them. So turn `keep_answers` on only when no instance is in report-only mode.
     pub fn dangerously_report_only(mut self) -> Self {
         self.settings.report_only = true;
         self
@@ -145,18 +155,20 @@ impl<A: Adapter> Builder<A> {
         self
     }
 
-    /// Applies those of these variables that are set, over the options given so far:
-    /// `ASH_TRUST_PROXY`, `ASH_TRUSTED_PROXIES`, `ASH_RATE_LIMIT_WINDOW`, `ASH_RATE_LIMIT_MAX`
-    /// and `ASH_TIMESTAMP_TOLERANCE`.
+    /// Reads settings from the environment. A variable that is set overrides the options given so
+    /// far. The variables are `ASH_TRUST_PROXY`, `ASH_TRUSTED_PROXIES`, `ASH_RATE_LIMIT_WINDOW`
+    /// (seconds), `ASH_RATE_LIMIT_MAX` and `ASH_TIMESTAMP_TOLERANCE` (the
+    /// [`clock_skew`](Self::clock_skew), in seconds).
     pub fn read_env(mut self) -> Self {
         let applied = env::apply(&mut self.settings, std::env::vars_os());
         self.note(applied)
     }
 
-    /// The adapter's handle, or the first mistake in the options.
+    /// Builds the server and returns the adapter's `Ash`. Fails with the first mistake in the
+    /// options.
     ///
-    /// It logs the table of rules, and warns of options that leave a rule without effect. So
-    /// install the `tracing` subscriber first.
+    /// It logs the route rules, and warns about any rule that has no effect. Install your `tracing`
+    /// subscriber first to see these.
     pub fn build(self) -> Result<A, ConfigError> {
         let Self { store, store_thread, settings, routes, hooks, clock, first_error } =
             self.check_combination();
@@ -172,10 +184,10 @@ impl<A: Adapter> Builder<A> {
         Ok(A::from_server(Server::from_parts(state, hooks, store_thread)))
     }
 
-    /// The mistakes that no option shows alone.
+    /// Checks the options that depend on each other or on the store.
     fn check_combination(self) -> Self {
         let knows_users = self.hooks.user.is_some() || self.routes.bind_user.is_empty();
-        // With less, one context could take the whole budget.
+        // With room for fewer than two bodies, one context could take the whole budget.
         let holds_two_bodies = self.settings.body_budget / 2 >= self.settings.max_body_bytes;
         let keeps_books = self.routes.books.is_empty() || self.store.keeps_books();
         let keeps_answers = self.routes.keep_answers.is_empty() || self.store.keeps_answers();

@@ -10,11 +10,16 @@ use crate::routes::RouteOptions;
 
 /// # Routes
 ///
-/// Each option that takes a [`Pattern`] can be called many times. Patterns see the full path,
-/// with the prefix of any `nest` or `scope`, and before any layer inside ASH rewrites it.
+/// These options name routes by a [`Pattern`], such as `POST /api/orders/:id` or `* /api/*`. Call
+/// an option again to add another pattern.
+///
+/// A pattern is matched against the full path, so it must include the prefix of any `nest` or
+/// `scope`. If a layer inside ASH rewrites the path, patterns see the path before that rewrite.
 impl<A: Adapter> Builder<A> {
-    /// Sets the routes' scopes and the routes that they must follow. A second call replaces the
-    /// first's policies, so put them all in one registry.
+    /// Sets the routes' policies. A policy can limit a proof to some JSON fields (a *scope*), or
+    /// require that a request follows one to another route (a *chain*).
+    ///
+    /// A second call replaces the earlier policies, so put them all in one registry.
     pub fn policies(mut self, policies: Registry) -> Self {
         let replaced = std::mem::replace(&mut self.routes.policies, policies);
         self.routes.replaced_policies.extend(replaced.policies().cloned());
@@ -37,8 +42,9 @@ impl<A: Adapter> Builder<A> {
         self.add_pattern(pattern, |routes| &mut routes.bind_address)
     }
 
-    /// On every route, accepts a context or a book only with the values that these headers had when
-    /// it was issued. A header that was absent must stay so. Only a hash of the values is stored.
+    /// Ties each context and book to the values that these headers had when it was issued. A
+    /// request with other values is refused, on every route. A header that was absent must stay
+    /// absent. Only a hash of the values is stored.
     ///
     /// ```
     /// # fn example<A: ash_server::adapter::Adapter>(builder: ash_server::Builder<A>) {
@@ -46,7 +52,7 @@ impl<A: Adapter> Builder<A> {
     /// # }
     /// ```
     ///
-    /// In a fleet, upgrade every instance first.
+    /// If you run several instances, upgrade all of them before you turn this on.
     pub fn bind_headers(mut self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         let names =
             Vec::from_iter(names.into_iter().map(|name| name.as_ref().trim().to_ascii_lowercase()));
@@ -66,12 +72,15 @@ impl<A: Adapter> Builder<A> {
         self.allow_raw_bodies_on("* /*")
     }
 
-    /// Gives a client that asks for one a *book*: 1,024 one-time contexts for the matching routes,
-    /// which it derives itself. A call then takes one round trip and one store operation.
+    /// Turns on books for matching routes. A *book* is a batch of 1,024 contexts, called *pages*. A
+    /// client fetches the book once and derives its pages itself. Each call then takes one round
+    /// trip and one store operation.
     ///
-    /// Routes whose policy has fields or a predecessor, and those predecessors, keep contexts of
-    /// their own. All other rules hold for a book's pages too: [`on_issue`](Self::on_issue) runs on
-    /// each request that is signed with one. In a fleet, upgrade every instance first.
+    /// Some routes never accept pages: those whose policy has fields or `must_follow`, and those
+    /// that a `must_follow` names. All other rules apply to pages as they do to contexts. For
+    /// example, [`on_issue`](Self::on_issue) runs for each request that is signed with a page.
+    ///
+    /// If you run several instances, upgrade all of them before you turn this on.
     ///
     /// ```
     /// # fn example<A: ash_server::adapter::Adapter>(builder: ash_server::Builder<A>) {
@@ -90,13 +99,13 @@ impl<A: Adapter> Builder<A> {
     /// Sets the path of the context route, as the application receives it. The default is
     /// [`/ash/context`](crate::CONTEXT_PATH).
     pub fn context_path(mut self, path: &str) -> Self {
-        // Routers give other characters a meaning, and some panic on them.
+        // Routers treat some other characters as syntax, and may panic on them.
         let is_plain = |segment: &str| {
             !matches!(segment, "" | "." | "..")
                 && segment.chars().all(|c| c.is_ascii_alphanumeric() || "-._~".contains(c))
         };
         let is_valid = path.strip_prefix('/').is_some_and(|rest| rest.split('/').all(is_plain));
-        // `Server::mount_context_route` gives the path for the life of the program.
+        // The path is leaked because `Server::mount_context_route` returns a `&'static str`.
         self.settings.context_path = path.to_owned().leak();
         self.check(is_valid, "context_path", "a path of letters, digits and -._~, such as /context")
     }

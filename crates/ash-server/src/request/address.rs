@@ -1,4 +1,4 @@
-//! The client's address, also from behind proxies.
+//! Finds the client's IP address, including behind reverse proxies.
 
 use std::net::IpAddr;
 use std::sync::Once;
@@ -21,13 +21,13 @@ const USUAL_HEADERS: [&str; 6] = [
     "fly-client-ip",
 ];
 
-/// Whom to believe about the client's address, and in which header.
+/// Which proxies are trusted to report the client's address, and in which header.
 #[derive(Debug)]
 pub(crate) struct Proxies {
     pub(crate) enabled: bool,
-    /// If empty, the direct peer is trusted and no one else.
+    /// The trusted proxies. If this is empty and `enabled` is set, only the direct peer is trusted.
     pub(crate) trusted: Vec<IpNet>,
-    /// In lower case.
+    /// The name of the header with the client's address, in lower case.
     pub(crate) header: String,
     warned_of_missing_header: Once,
 }
@@ -44,14 +44,14 @@ impl Default for Proxies {
 }
 
 impl Proxies {
-    /// Reads addresses and CIDR ranges as people write lists: apart by commas, semicolons or
-    /// spaces, and perhaps with quotes or brackets.
+    /// Parses a list of addresses and CIDR ranges. Entries may be separated by commas, semicolons
+    /// or spaces, and may have quotes or brackets around them.
     pub(crate) fn parse_list(text: &str) -> Option<Vec<IpNet>> {
         let is_punctuation = |c: char| c.is_whitespace() || ",;\"'[]".contains(c);
         text.split(is_punctuation).filter(|entry| !entry.is_empty()).map(parse_range).collect()
     }
 
-    /// Warns if a header was named that no proxy is trusted to send.
+    /// Warns if `client_address_header` is set although no proxy is trusted.
     pub(crate) fn check_header_is_used(&self) {
         if !self.enabled && self.header != FORWARDED_FOR {
             doubtful_option(
@@ -124,8 +124,8 @@ impl Proxies {
     }
 }
 
-/// Reads an address or a CIDR range. Peers are compared in their IPv4 form where they have one, so
-/// an IPv4 range that is written as IPv6 gets that form too.
+/// Parses an address or a CIDR range. An IPv4-mapped IPv6 range is converted to IPv4, because peer
+/// addresses are converted in the same way before they are compared.
 fn parse_range(text: &str) -> Option<IpNet> {
     let range = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
     let as_v4 = match range {
@@ -146,7 +146,7 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = parameters.find(|(key, _)| key.eq_ignore_ascii_case("for")).map_or(hop, |(_, of)| of);
     let hop = hop.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(hop);
     let host = match hop.rsplit_once(':') {
-        // In an IPv6 address without brackets, what follows the last colon is no port.
+        // Strip the port. An IPv6 address without brackets has none, though it has colons.
         Some((host, port)) if host.ends_with(']') || !host.contains(':') => {
             port.parse::<u16>().ok().map(|_| host)?
         }
@@ -160,7 +160,8 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     Some(address.to_canonical())
 }
 
-/// The addresses that count as one caller. One IPv6 subscriber has a whole /64.
+/// The range of addresses that counts as one caller. For IPv6 that is a /64, because one subscriber
+/// usually has all of it.
 pub(crate) fn subscriber(address: IpAddr) -> IpNet {
     match address {
         IpAddr::V4(_) => address.into(),
@@ -168,7 +169,7 @@ pub(crate) fn subscriber(address: IpAddr) -> IpNet {
     }
 }
 
-/// The rate limit's key.
+/// The key under which the rate limit counts this address.
 pub(crate) fn bucket(address: IpAddr) -> String {
     match subscriber(address) {
         IpNet::V4(one) => one.addr().to_string(),

@@ -7,9 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::draft::HeaderList;
 
-/// Clients keep headers that start so from the context route, since they describe one request.
+/// Headers with these prefixes describe one request, so clients do not copy them to the context
+/// request. They cannot be bound.
 const UNSENT_PREFIXES: [&str; 4] = ["content-", "if-", "sec-websocket-", "x-ash-"];
-/// Clients leave these out too or give them other values, or else they belong to one connection.
+/// More headers that cannot be bound. Clients omit or change them in the context request, or they
+/// are hop-by-hop headers.
 const UNSENT: [&str; 11] = [
     "accept",
     "accept-encoding",
@@ -29,14 +31,16 @@ pub(crate) fn is_header_name(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(is_token)
 }
 
-/// Whether a request and its context request share the header of this lower-case name.
+/// Whether clients send this header with the same value in a request and in its context request.
+/// `name` must be in lower case.
 pub(crate) fn can_be_bound(name: &str) -> bool {
     is_header_name(name)
         && !UNSENT.contains(&name)
         && !UNSENT_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
 }
 
-/// The names that were bound, and a hash of their values. This is a stored format.
+/// The names of the bound headers, and a hash of their values. This format is saved in the store,
+/// so it must stay compatible.
 ///
 /// The names are stored so that every instance can check them, whatever its own options are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -58,8 +62,8 @@ impl BoundHeaders {
         Ok(Some(Self { names: names.clone(), hash: hash(names, headers)? }))
     }
 
-    /// Whether a request with these headers has the values that were bound. A header that was not
-    /// bound then, but is among `names` now, counts as bound to being absent.
+    /// Whether the request's headers have the values that were bound at issue. If a header in
+    /// `names` was not bound at issue, the request must not have it.
     pub(crate) fn match_up(
         bound: Option<&Self>,
         names: &BTreeSet<String>,
@@ -73,7 +77,8 @@ impl BoundHeaders {
 }
 
 /// Hashes one line, `name:values`, for each header that is present. Repeated headers are joined as
-/// a proxy may join them. Neither a name nor a value can hold a line feed.
+/// a proxy would join them, so that the hash survives such a proxy. The lines are unambiguous,
+/// because names and values cannot contain a line feed.
 fn hash(names: &BTreeSet<String>, headers: &HeaderList) -> Result<String, Error> {
     let mut lines = Vec::new();
     for name in names {

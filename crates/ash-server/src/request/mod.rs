@@ -1,4 +1,4 @@
-//! A request's head and its sender, whichever framework received it.
+//! A request's method, URL, headers and sender, independent of the web framework.
 
 pub(crate) mod address;
 pub(crate) mod bound_headers;
@@ -12,32 +12,32 @@ use crate::draft::{Draft, HeaderList};
 use crate::response::Refusal;
 use crate::response::report::LoggedRequest;
 
-/// A request without its body, and what the application's hooks make of it.
+/// A request without its body. It also gives access to the application's hooks for that request.
 pub(crate) trait Incoming {
     fn method(&self) -> &str;
 
-    /// As the application received them.
+    /// The path and query, as the application received them.
     fn path_and_query(&self) -> (&str, &str);
 
-    /// With their names in lower case.
+    /// All headers, with lower-case names.
     fn headers(&self) -> impl Iterator<Item = (&str, &[u8])>;
 
     /// The host and port in the request's target.
     fn authority(&self) -> Option<&str>;
 
-    /// The address of the socket's other end.
+    /// The IP address of the connection's peer, which may be a proxy.
     fn peer(&self) -> Option<IpAddr>;
 
-    /// Names the connection, if the request shares it with others at the same time.
+    /// Identifies the request's connection if it is multiplexed, as in HTTP/2.
     fn shared_connection(&self) -> Option<SocketAddr>;
 
-    /// Asks the application's `user` hook.
+    /// Calls the application's `user` hook.
     fn user(&self) -> Option<String>;
 
-    /// Asks the application's `rate_limit_key` hook.
+    /// Calls the application's `rate_limit_key` hook.
     fn rate_limit_key(&self) -> Option<String>;
 
-    /// Puts a draft to the application's `on_issue` hook.
+    /// Passes a draft through the application's `on_issue` hook.
     fn on_issue(&self, draft: Draft) -> Result<Draft, Refusal>;
 
     /// The first header of this lower-case name.
@@ -56,7 +56,7 @@ pub(crate) trait Incoming {
         HeaderList(named.map(|(name, value)| (name.to_owned(), value.to_vec())).collect())
     }
 
-    /// What the log may say of the request.
+    /// The parts of the request that are safe to log.
     fn logged(&self) -> LoggedRequest<'_> {
         let context_id = self.header(CONTEXT_ID).and_then(|id| str::from_utf8(id).ok());
         LoggedRequest { method: self.method(), path: self.path_and_query().0, context_id }

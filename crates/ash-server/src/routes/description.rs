@@ -1,4 +1,4 @@
-//! Everything that applies to a request, for people and for tests.
+//! A readable description of the rules for a request, for debugging and tests.
 
 use std::fmt;
 
@@ -7,20 +7,21 @@ use ash_scope_policy::{Pattern, Policy};
 
 use super::Rules;
 
-/// The rules for one request, from `Ash::rules_for`. It displays as a sentence.
+/// The rules that apply to one request, from `Ash::rules_for`. `Display` prints them as a sentence.
 ///
-/// They are what the options say. Whether the route really passes through the middleware is for
-/// `Ash::check_routes` to tell, and a `skip` hook is not asked.
+/// They reflect only the options, and ignore the `skip` hook. To test that a route really passes
+/// through the middleware, use `Ash::check_routes`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct RouteRules {
-    /// Whether the middleware verifies the request. The `Verified` extractor does in any case.
+    /// Whether the middleware verifies the request. The `Verified` extractor verifies it even if
+    /// this is false.
     pub is_protected: bool,
     /// Whether the middleware only logs its refusals.
     pub is_report_only: bool,
     /// The fields that a proof may cover in place of the whole body.
     pub scope: Scope,
-    /// Whether it must cover just those.
+    /// Whether the proof must cover exactly the fields in `scope`.
     pub requires_scope: bool,
     /// The route that the request must follow.
     pub must_follow: Option<Pattern>,
@@ -32,12 +33,12 @@ pub struct RouteRules {
     pub bound_headers: Vec<String>,
     /// Whether the body may be neither JSON nor a form.
     pub takes_raw_bodies: bool,
-    /// Whether it can be signed with a page of a book.
+    /// Whether the request can be signed with a page of a book.
     pub takes_pages: bool,
-    /// Whether its answer is kept.
+    /// Whether the response is stored as a kept answer.
     pub keeps_answer: bool,
-    /// Whether the method or path is malformed, or hides the request from a route's rules, so that
-    /// no proof is accepted for it.
+    /// Whether every proof is refused for this request. That happens if its method or path is
+    /// malformed, or if the path is written in a way that could bypass another route's rules.
     pub is_always_refused: bool,
 }
 
@@ -91,7 +92,7 @@ impl fmt::Display for RouteRules {
     }
 }
 
-/// What a policy asks of a proof, in words.
+/// Describes a policy's requirements in words.
 pub(super) fn demands(scope: &Scope, is_required: bool, must_follow: Option<&Pattern>) -> String {
     let fields = Vec::from_iter(scope.fields()).join(", ");
     let covers = match (scope.is_empty(), is_required) {

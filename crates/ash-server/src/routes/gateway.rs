@@ -7,10 +7,11 @@ use std::borrow::Cow;
 
 use ash_scope_policy::Pattern;
 
-/// Each prefix is a normalized path without a trailing slash. The empty one stands for none.
+/// How a gateway rewrites URLs. Each prefix is a normalized path without a trailing slash, and the
+/// empty string means no prefix.
 #[derive(Debug)]
 pub(crate) struct Gateway {
-    /// Never empty.
+    /// The prefixes that the gateway strips. The list has at least one entry.
     pub(crate) public_prefixes: Vec<String>,
     pub(crate) added_prefix: String,
     /// Whether the gateway writes a space in a query as `+`.
@@ -28,11 +29,11 @@ impl Default for Gateway {
 }
 
 impl Gateway {
-    /// The prefix under which a public path comes in.
+    /// Finds the public prefix that the gateway strips from this path.
     ///
-    /// The longest counts, so that a public path has one local path, and one signed request cannot
-    /// be steered to either of two handlers. A path under no prefix is given the first, with which
-    /// no request can match it.
+    /// The longest match wins, so that each public path has exactly one local path. Otherwise one
+    /// signed request could be steered to either of two handlers. If no prefix matches, this
+    /// returns the first, and the path then fails to match any request.
     pub(crate) fn public_prefix_of(&self, public_path: &str) -> &str {
         let matching = self.prefixes().filter(|prefix| below(prefix, public_path).is_some());
         matching.max_by_key(|prefix| prefix.len()).or(self.prefixes().next()).unwrap_or_default()
@@ -47,7 +48,8 @@ impl Gateway {
     /// The path that a client under this public prefix asked for. `None` if the local path lacks
     /// the added prefix, and so did not come through the gateway.
     pub(crate) fn public_path<'p>(&self, prefix: &str, local: &'p str) -> Option<Cow<'p, str>> {
-        // What is not a path, such as the `*` of `OPTIONS *`, is refused later for that reason.
+        // Leave a target that is not a path unchanged, such as the `*` of `OPTIONS *`. A later
+        // check refuses it with the right reason.
         if !local.starts_with('/') {
             return Some(local.into());
         }
@@ -74,12 +76,13 @@ impl Gateway {
         as_public.map(|bare| bare.under(&self.added_prefix)).chain([as_local, as_bare])
     }
 
-    /// The public spelling of a local pattern. `None` if no client can reach its routes.
+    /// Converts a local pattern to the paths that a client under `prefix` uses. Returns `None` if
+    /// no client can reach its routes.
     pub(super) fn public_pattern(&self, local: &Pattern, prefix: &str) -> Option<Pattern> {
         Some(local.below(&self.added_prefix)?.under(prefix))
     }
 
-    /// The other public prefixes that lie below this one.
+    /// The longer public prefixes that start with `outer`, such as `/v1/admin` for `/v1`.
     pub(super) fn prefixes_inside(&self, outer: &str) -> impl Iterator<Item = &str> {
         self.prefixes().filter(move |inner| *inner != outer && below(outer, inner).is_some())
     }
@@ -89,7 +92,7 @@ impl Gateway {
     }
 }
 
-/// What follows a prefix in a path: nothing, or a path.
+/// Strips `prefix` from `path`, only at a segment boundary. The rest is empty or starts with `/`.
 fn below<'p>(prefix: &str, path: &'p str) -> Option<&'p str> {
     path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }

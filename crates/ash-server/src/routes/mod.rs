@@ -1,8 +1,8 @@
 //! Which rules apply to a request.
 //!
-//! The options name routes in several spellings: as the client signs a path, as the application
-//! receives it, or without either prefix. They are resolved once, when the server is built, into
-//! one table in the application's spelling.
+//! Behind a gateway, an option's pattern can be written in three ways: with the path that the
+//! client signs, with the path that the application receives, or with neither prefix. When the
+//! server is built, all patterns are converted into one table that uses the application's paths.
 
 mod description;
 mod gateway;
@@ -25,25 +25,26 @@ pub(crate) use options::RouteOptions;
 pub(crate) use rules::Rules;
 use written::WrittenRules;
 
-/// The table. Every pattern in it is spelt as the application receives a path.
+/// The table of route rules. Its patterns match paths as the application receives them.
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
     pub(crate) gateway: Gateway,
-    /// If empty, the middleware verifies every request.
+    /// The routes that `protect` names. If there are none, the middleware verifies every request.
     protected: Patterns,
-    /// Each policy in its intended reading.
+    /// Each policy, under the routes that its pattern most likely means. [`resolve`] explains these
+    /// readings.
     policies: Registry,
-    /// The same, and each in its other possible readings.
+    /// Each policy, under all the routes that its pattern could mean.
     policies_in_any_reading: Registry,
-    /// The routes that each `must_follow` stands for, by its text.
+    /// The routes that each `must_follow` pattern means, keyed by the pattern's text.
     predecessors: HashMap<String, Patterns>,
     user_bound: Patterns,
     address_bound: Patterns,
     raw_bodies: Patterns,
     book_covers: Patterns,
-    /// The routes that keep contexts of their own, though `book_covers` may match them.
+    /// The routes that accept no pages, even if `book_covers` matches them.
     book_except: Patterns,
-    /// Only routes that are protected.
+    /// The routes that keep answers. All of them are protected.
     kept_answers: Patterns,
     pub(crate) written: WrittenRules,
 }
@@ -58,14 +59,16 @@ impl Patterns {
 }
 
 impl Routes {
-    /// The rules for a request that has arrived, by its path as the application received it.
+    /// Looks up the rules for a real request, by the path that the application received. It also
+    /// checks the request for signs of a mistyped pattern.
     pub(crate) fn for_request(&self, method: &str, path: &str) -> Rules<'_> {
         let route = Binding::new(method, path, "").ok();
         route.iter().for_each(|route| self.written.observe(route));
         self.in_both_readings(method, path, route)
     }
 
-    /// The same for a question about such a request, which is no traffic to learn from.
+    /// Like [`for_request`](Self::for_request), but without the check for mistyped patterns,
+    /// because there is no real request.
     pub(crate) fn for_path(&self, method: &str, path: &str) -> Rules<'_> {
         self.in_both_readings(method, path, Binding::new(method, path, "").ok())
     }
@@ -76,8 +79,8 @@ impl Routes {
             return rules;
         }
         // The path has an empty segment, a dot segment or an encoded slash. Normalizing removes or
-        // splits those, but a router takes each for one segment: `/files/a%2Fb` is signed as
-        // `/files/a/b`, and routed to `/files/:id`. So both readings count.
+        // splits such a segment, but a router takes it as it is. For example, `/files/a%2Fb` is
+        // signed as `/files/a/b`, but routed to `/files/:id`. So check the rules of both routes.
         rules.or_routed_as(self.look_up(Binding::new(method, &as_routed(path), "").ok()))
     }
 
@@ -97,7 +100,8 @@ impl Routes {
             && self.local_route(binding).is_some_and(|route| self.keeps_answer_on(&route))
     }
 
-    /// False if no request with this method has its answer kept, whatever its path.
+    /// A quick test that needs no path. If it is false, no request with this method has its answer
+    /// kept.
     pub(crate) fn may_keep_answer(&self, method: &str) -> bool {
         !self.kept_answers.0.is_empty() && !rules::is_safe(method)
     }
@@ -106,7 +110,8 @@ impl Routes {
         self.kept_answers.match_any(route) && !rules::is_safe(route.method())
     }
 
-    /// A signed endpoint in the table's spelling. `None` if no request can reach it.
+    /// Converts a signed endpoint to the path that the application would receive. Returns `None` if
+    /// that path is invalid, so that no request can reach it.
     fn local_route<'b>(&self, binding: &'b Binding) -> Option<Cow<'b, Binding>> {
         let path = self.gateway.local_path(binding.path());
         if path == binding.path() {
@@ -131,7 +136,8 @@ impl Routes {
         }
     }
 
-    /// A policy's other readings never displace one that is intended for the route and restricts it.
+    /// Finds the policy for a route. A restrictive policy that is intended for the route wins over
+    /// one that matches only in another reading of its pattern.
     fn policy(&self, route: &Binding) -> Option<&Policy> {
         let in_any_reading = self.policies_in_any_reading.find(route)?.policy();
         let intended = self.policies.find(route).map(|found| found.policy());
@@ -171,21 +177,24 @@ impl Routes {
         !self.book_covers.0.is_empty()
     }
 
-    /// The routes of books, spelt for a client that calls under this public prefix.
+    /// The patterns to send with a book, written as a client under this public prefix sees the
+    /// paths.
     pub(crate) fn book_routes(&self, public_prefix: &str) -> BookRoutes {
         let spell = |patterns: &Patterns| {
             let public = |local| self.gateway.public_pattern(local, public_prefix);
             patterns.0.iter().filter_map(public).map(|pattern| pattern.to_string()).collect()
         };
         let mut except: Vec<_> = spell(&self.book_except);
-        // A path under a longer prefix takes another way in, and needs a book of its own.
+        // Exclude paths under a longer public prefix. They are rewritten differently, so they need
+        // a book of their own.
         except
             .extend(self.gateway.prefixes_inside(public_prefix).map(|path| format!("* {path}/*")));
         BookRoutes { covers: spell(&self.book_covers), except, answers: spell(&self.kept_answers) }
     }
 }
 
-/// Where a book's pages work: on what matches a pattern in `covers`, and none in `except`.
+/// The routes of a book. A page works on a route that matches a pattern in `covers` and none in
+/// `except`.
 #[derive(Debug)]
 pub(crate) struct BookRoutes {
     pub(crate) covers: Vec<String>,
@@ -194,7 +203,8 @@ pub(crate) struct BookRoutes {
     pub(crate) answers: Vec<String>,
 }
 
-/// The path with a plain segment in place of each one that normalizing would remove or split.
+/// Returns the path with the segments that a router sees. Each segment that normalizing would
+/// remove or split is replaced by `_`.
 fn as_routed(path: &str) -> String {
     let is_plain = |segment: &str| Mode::Strict.check_path(&format!("/{segment}/")).is_ok();
     let segments = path.split_terminator('/').skip(1);

@@ -8,7 +8,8 @@ use super::gateway::Gateway;
 pub(crate) struct RouteOptions {
     pub(crate) gateway: Gateway,
     pub(crate) policies: Registry,
-    /// Those of earlier calls of the option, kept only to warn of them.
+    /// Policies that a later call of `Builder::policies` replaced. They are kept only for a
+    /// warning.
     pub(crate) replaced_policies: Vec<Policy>,
     pub(crate) protect: Vec<Pattern>,
     pub(crate) bind_user: Vec<Pattern>,

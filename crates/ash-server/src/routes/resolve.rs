@@ -1,11 +1,12 @@
-//! From the patterns as they were written to the table.
+//! Builds the table of route rules from the patterns in the options.
 //!
-//! A pattern may be written with a public prefix, with the added prefix or with neither. Each has
-//! one *intended* reading. Some have other *possible* ones: `/v1/*` could also be a route of the
-//! application's own, and `/:version/orders` could have a parameter in the prefix's place.
+//! A pattern may be written with a public prefix, with the added prefix or with neither, so it can
+//! be ambiguous. Its *intended reading* is the set of routes that it most likely means. It may have
+//! other *possible readings*. With the public prefix `/v1`, the pattern `/v1/*` could also mean the
+//! application's own `/v1` routes. In `/:version/orders`, the parameter could stand for the prefix.
 //!
-//! A rule that restricts holds in every reading, so that a prefix cannot switch it off. A rule that
-//! permits holds only in the intended one.
+//! A rule that restricts, such as `bind_user`, applies in every reading, so that a prefix cannot
+//! switch it off. A rule that permits, such as `books`, applies only in the intended reading.
 
 use ash_scope_policy::{Pattern, Policy, Registry};
 
@@ -45,8 +46,8 @@ impl Routes {
     }
 }
 
-/// Clients resend wherever a book says that answers are kept. So the patterns are cut down to what
-/// the middleware verifies.
+/// Narrows the `keep_answers` patterns to the protected routes. Clients resend wherever a book says
+/// that answers are kept, and on an unprotected route that would run the handler twice.
 fn kept_answers(named: Patterns, protected: &Patterns) -> Patterns {
     let within_protected = |named: Pattern| match protected.0.as_slice() {
         [] => vec![named],
@@ -84,8 +85,9 @@ fn written_rules(options: &RouteOptions) -> WrittenRules {
     WrittenRules(rules)
 }
 
-/// A page signs a basic proof and starts no chain. So scoped routes, and both ends of a chain, keep
-/// contexts of their own.
+/// The routes that accept no pages. A page's proof covers the whole body and cannot be part of a
+/// chain. So besides `no_books`, this excludes routes with a scope, and both routes of a
+/// `must_follow`.
 fn routes_without_books(options: &RouteOptions) -> impl Iterator<Item = &Pattern> {
     let policies = || options.policies.policies();
     let scoped = policies().filter(|policy| !policy.scope().is_empty()).map(Policy::pattern);
@@ -106,10 +108,12 @@ fn without_repeats(patterns: impl Iterator<Item = Pattern>) -> Patterns {
     Patterns(patterns.filter(|pattern| seen.insert(pattern.to_string())).collect())
 }
 
-/// Puts all policies into one registry, where the most exact pattern wins however it was spelt.
+/// Puts all policies into one registry, each in its intended reading. The most specific pattern
+/// then wins, whichever prefix it was written with.
 fn intended_policies(gateway: &Gateway, written: &Registry) -> Result<Registry, ConfigError> {
     let is_prefixed = |policy: &Policy| gateway.prefix_spelt_in(policy.pattern()).is_some();
-    // Of two spellings of one route the first is kept, which is the one that names a prefix.
+    // If two policies name the same route, the first one inserted wins. Insert those with a prefix
+    // first.
     let (prefixed, bare): (Vec<_>, Vec<_>) = written.policies().partition(|p| is_prefixed(p));
 
     let mut registry = Registry::new();
@@ -138,7 +142,8 @@ fn with_other_readings(gateway: &Gateway, written: &Registry, intended: &Registr
     let mut registry = intended.clone();
     for policy in written.policies() {
         for route in gateway.possible_readings(policy.pattern()) {
-            // This fails where a policy is there for the same routes, and that one stays.
+            // The insert fails if these routes already have a policy. That policy should win, so
+            // ignore the error.
             let _ = registry.insert(policy.clone().with_pattern(route));
         }
     }

@@ -1,8 +1,8 @@
-//! What the table says about one route.
+//! The rules that apply to one route.
 
 use ash_scope_policy::Policy;
 
-/// A request looks these up once, and carries them through its verification.
+/// The rules for one request. They are looked up once, and passed to each step of verification.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rules<'table> {
     /// Whether the middleware verifies the request.
@@ -11,18 +11,21 @@ pub(crate) struct Rules<'table> {
     pub(crate) binds_user: bool,
     pub(crate) binds_address: bool,
     pub(crate) takes_raw_bodies: bool,
-    /// Whether a proof may cover a JSON body's exact bytes. Never where a client may have signed
-    /// those bytes as a raw body.
+    /// Whether a proof may cover a JSON body's exact bytes instead of its canonical form. This is
+    /// off where raw bodies are allowed, because a proof for a raw body would then also pass for
+    /// the same bytes sent as JSON.
     pub(crate) takes_exact_json: bool,
     pub(crate) takes_pages: bool,
     pub(crate) keeps_answer: bool,
-    /// The path is spelt so that a router may send it to a route with stricter rules than these.
+    /// Whether a router may send this path to a route with stricter rules than these. Such a
+    /// request is refused.
     pub(crate) dodges_stricter_rules: bool,
 }
 
 impl Rules<'_> {
-    /// For a path that has no normal form, whose rules are therefore unknown. Its signed form may
-    /// still be valid, as when only an added prefix makes it too long, so it is marked for refusal.
+    /// The rules for a path that cannot be normalized, so that its real rules are unknown. They
+    /// mark the request for refusal. Its proof could otherwise pass, for example if the path is too
+    /// long only with the added prefix.
     pub(super) const MALFORMED: Self = Self {
         is_protected: true,
         policy: None,
@@ -35,13 +38,14 @@ impl Rules<'_> {
         dodges_stricter_rules: true,
     };
 
-    /// The rules for a path that is signed as this route, but that a router may send to `routed`.
+    /// Combines the rules for an ambiguous path. `self` belongs to the route that the client
+    /// signed, and `routed` to the route that a router may choose.
     pub(super) fn or_routed_as(self, routed: Self) -> Self {
         let dodges_policy = routed.policy.is_some_and(|policy| {
             makes_demands(policy) && !self.policy.is_some_and(|own| ask_the_same(own, policy))
         });
         Self {
-            // There is no telling which handler it will reach.
+            // Always verify an ambiguous path, because it is not known which handler it will reach.
             is_protected: true,
             takes_raw_bodies: self.takes_raw_bodies && routed.takes_raw_bodies,
             takes_exact_json: self.takes_exact_json && routed.takes_exact_json,
@@ -69,7 +73,8 @@ pub(super) fn ask_the_same(one: &Policy, other: &Policy) -> bool {
         && predecessor(one) == predecessor(other)
 }
 
-/// Whether a request with this method changes nothing, and so may be repeated.
+/// Whether this is a safe HTTP method. Such a request changes nothing, so a client can simply retry
+/// it.
 pub(super) fn is_safe(method: &str) -> bool {
     matches!(method, "GET" | "HEAD" | "OPTIONS")
 }

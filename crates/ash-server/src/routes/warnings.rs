@@ -1,4 +1,4 @@
-//! Route options that are allowed, but leave a rule without effect.
+//! Start-up warnings for route options that are valid, but leave a rule without effect.
 
 use ash_scope_policy::{Pattern, Policy};
 
@@ -9,7 +9,7 @@ use crate::response::report::doubtful_option;
 const METHODS: [&str; 11] =
     ["*", "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE", "QUERY"];
 
-/// `protected` is what `protect` was resolved to.
+/// Logs all warnings. `protected` holds the resolved patterns of `protect`.
 pub(super) fn check(options: &RouteOptions, protected: &[Pattern]) {
     check_methods(options);
     check_replaced_policies(options);
@@ -50,7 +50,8 @@ fn check_replaced_policies(options: &RouteOptions) {
     }
 }
 
-/// A server may define methods of its own, so an unknown one is not an error.
+/// Warns of an unknown HTTP method in a pattern. It is not an error, because a server may define
+/// its own methods.
 fn check_methods(options: &RouteOptions) {
     let RouteOptions { protect, bind_user, bind_address, raw_bodies, books, no_books, .. } =
         options;
@@ -69,7 +70,9 @@ fn check_methods(options: &RouteOptions) {
     }
 }
 
-/// Only the best policy applies to a request. So the author should know which routes each has.
+/// Warns if a parameter in a policy's pattern could stand for a public prefix. Only the
+/// best-matching policy applies to a request, so an ambiguous pattern could displace another
+/// policy.
 fn check_parameters_in_place_of_prefixes(options: &RouteOptions) {
     let gateway = &options.gateway;
     for pattern in options.policies.policies().map(Policy::pattern) {
@@ -86,7 +89,8 @@ fn check_parameters_in_place_of_prefixes(options: &RouteOptions) {
     }
 }
 
-/// The rules of a route are only checked on requests that are verified.
+/// Warns of rules on routes that `protect` leaves out. Rules are enforced only on requests that are
+/// verified.
 fn check_rules_are_protected(options: &RouteOptions, protected: &[Pattern]) {
     let route = |written| options.gateway.intended_reading(written);
     for policy in options.policies.policies().filter(|policy| makes_demands(policy)) {
@@ -99,8 +103,8 @@ fn check_rules_are_protected(options: &RouteOptions, protected: &[Pattern]) {
             ));
         }
     }
-    // A wide pattern such as `* /*` is a usual way to bind all protected routes, so only one that
-    // touches none of them is doubtful.
+    // A wide pattern such as `* /*` is a common way to bind all protected routes. So warn only if a
+    // pattern matches no protected route at all.
     for (option, list) in [
         ("bind_user", &options.bind_user),
         ("bind_address", &options.bind_address),

@@ -1,7 +1,8 @@
-//! Each rule as the application wrote it, and the slips in it that only traffic can show.
+//! The rules as the application wrote them, and warnings for mistakes that show only in real
+//! traffic.
 //!
-//! A rule is warned of at most once for each kind of slip. A warning never quotes a request, so a
-//! stranger can neither flood the log nor write into it.
+//! Each rule gets at most one warning for each kind of mistake. A warning never quotes a request,
+//! so an attacker can neither flood the log nor inject text into it.
 
 use std::fmt;
 use std::sync::Once;
@@ -23,9 +24,9 @@ pub(crate) struct WrittenRule {
     pattern: Pattern,
     /// What a policy demands, in words. Empty for other rules.
     demands: String,
-    /// The routes that it stands for, in the table's spelling.
+    /// The routes that the pattern resolves to, as the application receives their paths.
     routes: Patterns,
-    /// Kept up only for `protect`.
+    /// Whether any request has matched the rule. This is tracked only for `protect`.
     has_matched: AtomicBool,
     warned_of_prefix: Once,
     warned_of_field: Once,
@@ -54,7 +55,8 @@ impl WrittenRule {
         self.routes.match_any(route)
     }
 
-    /// Whether this rule does for a route what `other` would, so that `other` is not missed there.
+    /// Whether this rule has the same effect as `other`, and applies to `route`. It then does not
+    /// matter that `other` fails to match.
     fn stands_in_for(&self, other: &Self, route: &Binding) -> bool {
         (self.option, &self.demands) == (other.option, &other.demands) && self.matches(route)
     }
@@ -78,7 +80,8 @@ impl WrittenRules {
         })
     }
 
-    /// Looks at the route of a request that has reached the server.
+    /// Records which `protect` patterns a request matches. Warns if a rule misses the request only
+    /// because its pattern lacks a router's prefix.
     pub(super) fn observe(&self, route: &Binding) {
         for rule in &self.0 {
             if rule.option == PROTECT && !rule.has_matched.load(Relaxed) && rule.matches(route) {
@@ -97,11 +100,14 @@ impl WrittenRules {
         }
     }
 
-    /// For a request with a proof that `protect` leaves out. Its client expected it to be verified.
+    /// Called when `protect` lets a signed request pass unverified, although its client expected
+    /// verification. Warns of each `protect` pattern that has never matched, since it may be
+    /// mistyped.
     pub(crate) fn signed_request_passed_unverified(&self) {
         let unused =
             |rule: &&WrittenRule| rule.option == PROTECT && !rule.has_matched.load(Relaxed);
-        // A missing prefix explains why a pattern has matched nothing, and has been warned of.
+        // Skip a pattern that already has a warning about a missing prefix, which is why it has not
+        // matched.
         for rule in
             self.0.iter().filter(unused).filter(|rule| !rule.warned_of_prefix.is_completed())
         {
@@ -114,7 +120,8 @@ impl WrittenRules {
         }
     }
 
-    /// For a verified body that lacks a field of its policy's scope.
+    /// Warns that a verified body lacks a field of its policy's scope. The policy may have misspelt
+    /// the field.
     pub(crate) fn body_lacked_field(&self, policy: &Policy, field: &str) {
         let is_meant = |rule: &&WrittenRule| {
             let is_same = |own: &Pattern| own.as_str() == policy.pattern().as_str();
