@@ -105,6 +105,14 @@ test("a file that a library labels a form keeps its bytes", async () => {
   }
 });
 
+test("JSON that a library labels a form keeps its bytes", async () => {
+  for (const json of ['{"signature":"ab+c="}', '["/find?q=a+b&page=2"]']) {
+    assert.equal(String(await sentFor(json, FORM, "balanced")), json);
+  }
+  assert.equal(await sentFor('{"url":"/find?q=a#top"}', FORM, "balanced"), undefined);
+  assert.equal(String(await sentFor('filter={"q":"a+b"}', FORM, "balanced")), 'filter={"q":"a%20b"}');
+});
+
 test("sorting for strict mode changes no value's spelling", async () => {
   assert.equal(String(await sentFor("n=2&n=1&name=e%CC%81", FORM, "strict")), "n=1&n=2&name=e%CC%81");
 });

@@ -86,5 +86,7 @@ fn respell_form(request: &mut Request, spell: Spelling) -> Result<(), Error> {
 /// Whether a form encoder could have written this pair. If not, the body may be a file that is only
 /// labelled as a form. Its handler would read the raw bytes, so it must not be rewritten.
 fn is_well_formed_pair(part: &str) -> bool {
-    part.matches('=').count() == 1 && !part.contains(char::is_whitespace)
+    let Some((key, value)) = part.split_once('=') else { return false };
+    // In JSON text, an `=` always has a quote before it.
+    !key.contains('"') && !value.contains('=') && !part.contains(char::is_whitespace)
 }

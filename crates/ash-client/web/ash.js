@@ -2079,7 +2079,8 @@ function respellQuery(request, spell) {
 function respellForm(request, spell) {
   if (request.isBinary || kindOf(request.headers.get("content-type")) !== "form") return request;
   const text = toText(request.body);
-  const isWellFormed = text.split("&").every((pair) => /^([^\p{White_Space}=]*=[^\p{White_Space}=]*)?$/u.test(pair));
+  // A key may not hold a quote. That rules out JSON text, in which an `=` always has a quote before it.
+  const isWellFormed = text.split("&").every((pair) => /^([^\p{White_Space}="]*=[^\p{White_Space}=]*)?$/u.test(pair));
   return isWellFormed ? { ...request, body: toBytes(spell(text)) } : request;
 }
 

@@ -41,6 +41,20 @@ fn the_handler_reads_the_callers_bytes() {
     assert_eq!(empty["headers"]["content-length"], "0");
 }
 
+/// `curl -d` labels every body as a form, and many handlers read JSON whatever its label.
+#[test]
+fn json_that_is_labelled_as_a_form_is_never_rewritten() {
+    let api = Api::start();
+    let proxy = Proxy::start(&api.url, &[]);
+    let form = "content-type: application/x-www-form-urlencoded";
+    let send = |body: &str| proxy.send("POST /api/bytes", &[form], body);
+    for body in [r#"{"signature":"ab+c="}"#, r#"["/find?q=a+b&page=2"]"#] {
+        assert_eq!(String::from_utf8(send(body).body).unwrap(), body);
+    }
+    send(r#"{"url":"/find?q=a#top"}"#).problem(484, false, "#");
+    assert_eq!(send(r#"filter={"q":"a+b"}"#).body, br#"filter={"q":"a%20b"}"#);
+}
+
 #[test]
 fn a_length_beside_chunked_does_not_reach_the_upstream() {
     let api = Api::start();
