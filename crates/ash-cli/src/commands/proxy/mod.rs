@@ -48,6 +48,7 @@ pub(crate) struct Proxy {
     upstream: String,
     /// The address to listen on. Whoever can reach it can have requests signed
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    #[arg(value_parser = parse_address)]
     listen: SocketAddr,
     /// Sign only these routes, such as 'POST /api/*'. It may repeat [default: all]
     #[arg(long, value_name = "PATTERN")]
@@ -95,6 +96,15 @@ impl Proxy {
         server::serve(listener, relay, signals).await.map_err(internal)?;
         Ok(Report::new("", json!({})))
     }
+}
+
+/// Parses `--listen`. The only host name that it takes is `localhost`.
+fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = match text.strip_prefix("localhost:") {
+        Some(port) => format!("127.0.0.1:{port}").parse(),
+        None => text.parse(),
+    };
+    address.map_err(|_| "write an IP address and a port, such as 127.0.0.1:8080")
 }
 
 fn announce(address: SocketAddr, as_json: bool) -> std::io::Result<()> {

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use ash_core::{Binding, ErrorCode, headers};
 use ash_scope_policy::Pattern;
 use axum::http::header::{
-    ACCESS_CONTROL_REQUEST_METHOD, AUTHORIZATION, EXPECT, HOST, HeaderValue, TRANSFER_ENCODING,
-    UPGRADE,
+    ACCESS_CONTROL_REQUEST_METHOD, AUTHORIZATION, CONTENT_LENGTH, EXPECT, HOST, HeaderValue,
+    TRANSFER_ENCODING, UPGRADE,
 };
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
@@ -57,7 +57,7 @@ impl Upstream {
                 "--upstream must have no path or query; callers give the whole path themselves",
             ));
         }
-        let authorization = (!url.username().is_empty() || url.password().is_some()).then(|| {
+        let authorization = has_credentials(&url).then(|| {
             let credentials = format!("{}:{}", url.username(), url.password().unwrap_or_default());
             basic_authorization(&percent_decode_str(&credentials).collect::<Vec<_>>())
         });
@@ -78,6 +78,15 @@ impl Upstream {
             .ok()
             .filter(is_http)
             .ok_or_else(|| usage("--context-url must start with /, http:// or https://"))?;
+        if has_credentials(&context_url) {
+            return Err(usage("--context-url cannot have a user or password"));
+        }
+        // A fixed length would cut off longer bodies, or leave the upstream waiting for more.
+        for name in [CONTENT_LENGTH, TRANSFER_ENCODING] {
+            if headers.get(&name).is_some() {
+                return Err(usage(&format!("-H cannot set {name}, which depends on each body")));
+            }
+        }
         let context_path =
             (context_url.origin() == origin.origin()).then(|| context_url.path().to_owned());
         let authorization = authorization.transpose()?;
@@ -138,6 +147,10 @@ impl Upstream {
             _ => Treatment::PassUnprotected,
         }
     }
+}
+
+fn has_credentials(url: &Url) -> bool {
+    !url.username().is_empty() || url.password().is_some()
 }
 
 fn is_http(url: &Url) -> bool {

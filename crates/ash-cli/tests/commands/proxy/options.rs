@@ -19,11 +19,15 @@ fn a_mistyped_option_is_named_and_quotes_no_credential() {
         (&["--upstream", "http://localhost/secret"], "no path"),
         (&["--upstream", "http://localhost/?key=secret"], "no path or query"),
         (&["--context-url", "context?key=secret"], "--context-url must start with /"),
-        (&["--listen", "8080"], "--listen"),
+        (&["--context-url", "http://kim:secret@localhost/context"], "user or password"),
+        (&["--listen", "8080"], "such as 127.0.0.1:8080"),
+        (&["--listen", ":8080"], "such as 127.0.0.1:8080"),
         (&[], "cannot listen on"),
         (&["--sign", "/api/*"], "METHOD /path"),
         (&["--sign", "POST /api*"], "whole segment"),
         (&["-H", "Authorization secret"], "header 1"),
+        (&["-H", "Content-Length: 3"], "cannot set content-length"),
+        (&["-H", "Transfer-Encoding: chunked"], "cannot set transfer-encoding"),
         (&["-H", "@missing"], "cannot read missing"),
         (&["--settle-within", "15s"], "--settle-within"),
         (&["--upstrem", "x"], "--upstream"),
@@ -37,6 +41,13 @@ fn a_mistyped_option_is_named_and_quotes_no_credential() {
         assert!(run.err.contains(cause) && !run.err.contains("secret"), "{flags:?}: {}", run.err);
     }
     assert_eq!(ash("proxy --json").json()["error"], "ASH_VALIDATION_ERROR");
+}
+
+#[test]
+fn the_proxy_listens_on_localhost_by_name() {
+    let api = Api::start();
+    let proxy = Proxy::start(&api.url, &["--listen", "localhost:0"]);
+    assert!(proxy.address.starts_with("127.0.0.1:"), "{}", proxy.address);
 }
 
 #[test]
