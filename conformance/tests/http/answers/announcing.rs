@@ -101,11 +101,12 @@ fn report_only_announces_nothing_and_lets_no_copy_through<F: Framework>() {
     app.send(&to("/app/counted")).ok();
     app.send(&app.sign(to("/app/counted")).body("{}")).ok();
 
-    // A page's copy shows itself only at the spend, which a server that shuts down never sends.
-    let [_, page] = Sent::both_ways(&app, to("/app/counted"));
-    app.send(&page.call).ok();
+    // A stopped server sends no spend, so it recognizes a page's copy only by its kept answer.
+    let [[_, answered], [_, unknown]] = [(); 2].map(|()| Sent::both_ways(&app, to("/app/counted")));
+    app.send(&answered.call).ok();
     app.runtime.block_on(app.ash.shutdown());
-    app.send(&page.call).refused(429, "shutting down");
+    assert_eq!(answered.answer(&app).status, 200);
+    app.send(&unknown.call).refused(429, "shutting down");
 }
 
 fn the_extractor_alone_keeps_nothing_and_warns_once<F: Framework>() {

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use ash_conformance::harness::{Answer, install_tls, wait_until};
+use ash_conformance::harness::{Answer, Call, install_tls, wait_until};
 use ash_server::prelude::*;
 use tower::ServiceExt;
 
@@ -21,6 +21,7 @@ on_both_adapters!(
     compression_outside_leaves_the_answer_whole,
     compression_inside_leaves_the_status_and_warns,
     the_layer_lets_nothing_past_verification,
+    a_pages_holder_gets_nothing_that_the_layers_gave_another_sender,
     without_the_layer_the_first_kept_answer_warns,
 );
 
@@ -161,6 +162,18 @@ fn the_layer_lets_nothing_past_verification<F: ServesShop>() {
     assert_eq!((shop.payments(), shop.app.ash.calls_in_flight()), ((0, 0), 0));
 }
 
+fn a_pages_holder_gets_nothing_that_the_layers_gave_another_sender<F: ServesShop>() {
+    let shop = Shop::<F>::start(Layers::default());
+    let as_kim = |call: Call| call.header("x-demo-user", "kim");
+    let [_, kims] = Sent::both_ways_as(&shop.app, shop.payment("pays"), as_kim);
+    let to_lee = shop.api.send(&kims.call.clone().header("x-demo-user", "lee"));
+    assert_eq!((to_lee.status, to_lee.header("x-new-token")), (461, Some("lee")));
+
+    let answer = kims.answer(&shop.api);
+    let headers = ["x-ash-error", "x-ash-verified", "x-new-token"].map(|it| header(&answer, it));
+    assert_eq!((answer.status, headers), (461, [Some("ASH_BINDING_MISMATCH"), None, None]));
+}
+
 fn without_the_layer_the_first_kept_answer_warns<F: ServesShop>() {
     let app = App::<F>::with(keeping);
     assert_eq!(app.send(&to("/outer/echo")).status, 483);
@@ -200,6 +213,55 @@ async fn of_several_answers_layers_the_servers_own_outermost_keeps_the_answer() 
     assert_eq!(response.status(), 503);
     assert!(response.headers().contains_key("x-ash-verified"));
     assert_eq!((probe.counters()["ash_answers_kept_total"], probe.take_warnings()), (1, vec![]));
+}
+
+/// The first try fails in the store, the second runs the handler, and the third is a replay.
+#[tokio::test]
+async fn a_layer_in_between_may_retry_and_the_handler_runs_once() {
+    use axum::middleware::{Next, from_fn};
+
+    for (tries, status, is_marked) in [(2, 200, false), (3, 452, true)] {
+        let probe = Probe::new();
+        probe.watch_this_thread();
+        let store = Faulty::new(Fault::SpendIsShed);
+        let ash = ash_axum::Ash::builder(store.clone()).keep_answers("POST /*").build().unwrap();
+        let retry = from_fn(move |request: axum::extract::Request, next: Next| {
+            let (store, (parts, _)) = (store.clone(), request.into_parts());
+            async move {
+                let copy = || http::Request::from_parts(parts.clone(), axum::body::Body::empty());
+                for _ in 1..tries {
+                    next.clone().run(copy()).await;
+                    store.set(Fault::None);
+                }
+                next.run(copy()).await
+            }
+        });
+        let counter = probe.clone();
+        let app = axum::Router::new()
+            .route("/pay", axum::routing::post(async move || counter.count("paid")))
+            .layer((ash.answers_layer(), retry, ash.layer()));
+
+        let response = app.oneshot(signed_payment(&ash).await).await.unwrap();
+        assert_eq!((response.status().as_u16(), probe.hits()), (status, 1));
+        // Without the mark, a client would take a kept refusal as proof that nothing ran.
+        assert_eq!(response.headers().contains_key("x-ash-verified"), is_marked);
+        assert_eq!(probe.counters().get("ash_answers_kept_total"), Some(&1));
+    }
+}
+
+/// An application's tests may drive its router with another executor than tokio.
+#[test]
+fn the_memory_store_keeps_an_answer_without_a_runtime() {
+    use futures_util::FutureExt;
+
+    let store = MemoryStore::new();
+    let ash = ash_axum::Ash::builder(store.clone()).keep_answers("POST /*").build().unwrap();
+    let app = axum::Router::new().route("/pay", axum::routing::post(async || "paid"));
+    let request = signed_payment(&ash).now_or_never().unwrap();
+    let id = request.headers()["x-ash-context-id"].to_str().unwrap().parse().unwrap();
+    let response = app.layer(ash.layer()).oneshot(request).now_or_never().unwrap();
+    assert_eq!(response.unwrap().status(), 200);
+    assert!(store.get_answer(&id, UnixMillis::now()).now_or_never().unwrap().unwrap().is_some());
 }
 
 /// The manual's cure for a platform that freezes an instance as soon as it has responded.

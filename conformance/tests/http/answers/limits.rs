@@ -1,5 +1,6 @@
 //! The answers' budget and the cap on calls left behind, and how callers share them.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
@@ -15,6 +16,8 @@ on_both_adapters!(
     a_busy_caller_gets_shorter_lives_and_then_none_and_leaves_room_for_others,
     the_budgets_gauge_falls_when_traffic_stops,
     calls_left_behind_are_capped_for_a_caller_and_for_the_instance,
+    one_caller_that_hangs_up_on_many_calls_at_once_leaves_room_for_others,
+    a_server_that_refuses_new_calls_still_gives_kept_answers,
     callers_are_told_apart_by_key_and_by_address_too,
     the_cap_must_be_at_least_one,
 );
@@ -111,6 +114,47 @@ fn calls_left_behind_are_capped_for_a_caller_and_for_the_instance<F: Framework>(
     });
     left.iter().for_each(|sent| assert_eq!(sent.answer(&app).status, 200));
     [kims, lees].iter().for_each(|sent| drop(app.send(&sent.call).ok()));
+}
+
+fn one_caller_that_hangs_up_on_many_calls_at_once_leaves_room_for_others<F: Framework>() {
+    let app = App::<F>::with(|builder| keeping(builder).max_calls_left_behind(4));
+    let connections = [(); 6].map(|()| {
+        let mut connection = app.connect();
+        let sent = sent_by(&app, user("kim"), to("/app/gated"));
+        connection.0.write_all(&sent.call.to_bytes()).unwrap();
+        connection
+    });
+    app.probe.wait_at_gate(6);
+    drop(connections);
+    let mut left_behind = 0.0;
+    wait_until("all are left behind", || {
+        left_behind += take_gauge(&app, "ash_calls_left_behind");
+        left_behind == 6.0
+    });
+
+    let status = |name| app.send(&sent_by(&app, user(name), to("/app/counted")).call).status;
+    assert_eq!(["kim", "lee"].map(status), [429, 200]);
+    leave_behind(&app, user("a"), 6);
+    leave_behind(&app, user("b"), 7);
+    assert_eq!(status("lee"), 429);
+}
+
+fn a_server_that_refuses_new_calls_still_gives_kept_answers<F: Framework>() {
+    for is_stopped in [false, true] {
+        let app = App::<F>::with(|builder| keeping(builder).max_calls_left_behind(1));
+        let [ended, new] = [(); 2].map(|()| Sent::both_ways(&app, to("/app/counted")));
+        ended.iter().for_each(|sent| drop(app.send(&sent.call).ok()));
+        if is_stopped {
+            app.runtime.block_on(app.ash.shutdown());
+        } else {
+            leave_behind(&app, user("kim"), 0);
+        }
+        new.iter().for_each(|sent| drop(app.send(&sent.call).refused(429, "again")));
+        ended.iter().for_each(|sent| assert_eq!(sent.answer(&app).status, 200));
+
+        let [_, page] = ended;
+        app.send(&page.call.header("x-demo-user", "lee")).refused(429, "again");
+    }
 }
 
 fn callers_are_told_apart_by_key_and_by_address_too<F: Framework>() {

@@ -1,7 +1,7 @@
 //! A shop with the layers that real applications put around ASH. From the outside in:
 //!
-//! compression, a timeout, the answers layer, a timeout, compression, an error mask, a panic
-//! catcher, sessions, transactions, and verification.
+//! compression, a timeout, the answers layer, a timeout, compression, a layer that renews tokens, an
+//! error mask, a panic catcher, sessions, transactions, and verification.
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -183,6 +183,11 @@ mod on_axum {
         response
     }
 
+    async fn renew_token(request: Request, next: Next) -> Response {
+        let user = request.headers().get("x-demo-user").cloned();
+        (user.map(|user| [("x-new-token", user)]), next.run(request).await).into_response()
+    }
+
     async fn mask(response: Response) -> Response {
         match response.status() {
             status @ StatusCode::INTERNAL_SERVER_ERROR => (status, MASKED).into_response(),
@@ -209,6 +214,7 @@ mod on_axum {
                 .layer(sessions.clone())
                 .layer(CatchPanicLayer::new())
                 .layer(map_response(mask))
+                .layer(from_fn(renew_token))
                 .layer(CompressionLayer::new().gzip(layers.compression_inside))
                 .layer(timeout(layers.timeout_inside))
                 .layer(self.answers_layer())
@@ -278,6 +284,18 @@ mod on_actix {
         Ok(response)
     }
 
+    async fn renew_token(
+        request: ServiceRequest,
+        next: Next<impl MessageBody>,
+    ) -> Result<ServiceResponse<impl MessageBody>, Error> {
+        let user = request.headers().get("x-demo-user").cloned();
+        let mut response = next.call(request).await?;
+        if let Some(user) = user {
+            response.headers_mut().insert("x-new-token".parse().unwrap(), user);
+        }
+        Ok(response)
+    }
+
     fn mask<B>(response: ServiceResponse<B>) -> Result<ErrorHandlerResponse<B>, Error> {
         let masked = response.into_response(HttpResponse::InternalServerError().body(MASKED));
         Ok(ErrorHandlerResponse::Response(masked.map_into_right_body()))
@@ -302,6 +320,7 @@ mod on_actix {
                     .wrap(from_fn(transactions))
                     .wrap(sessions())
                     .wrap(ErrorHandlers::new().handler(StatusCode::INTERNAL_SERVER_ERROR, mask))
+                    .wrap(from_fn(renew_token))
                     .wrap(Condition::new(layers.compression_inside, Compress::default()))
                     .wrap_fn(move |request, inner| {
                         timeout(layers.timeout_inside, inner.call(request))

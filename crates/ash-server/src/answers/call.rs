@@ -33,8 +33,8 @@ pub(super) struct Begun {
 /// The progress of the verifying middleware and the handler, as the answers layer sees it.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Middleware {
-    /// No middleware has claimed the call. Without the answers layer this never changes, since no
-    /// other layer can then come between keeping and verification.
+    /// No middleware has claimed the call. Without the answers layer none ever does, since no other
+    /// layer can then come between keeping and verification.
     #[default]
     Unclaimed,
     Running,
@@ -42,6 +42,8 @@ enum Middleware {
     Ended(Option<u16>),
     /// A layer in between gave up on the request, so nobody knows what was committed.
     CutOff,
+    /// The response has left the answers layer, and the call was not cut off.
+    Concluded,
 }
 
 /// What it takes to seal the answer to one call.
@@ -49,12 +51,19 @@ pub(crate) struct Sealer {
     pub(super) id: ContextId,
     pub(super) proof: Proof,
     pub(super) key: AnswerKey,
+    /// If set, this is the answer, whatever response the sender gets.
+    pub(super) substitute: Option<Box<Refusal>>,
 }
 
 impl Sealer {
     pub(crate) fn new(context: &Context, verified: &VerifiedProof) -> Self {
         let key = AnswerKey::for_verified(context, verified);
-        Self { id: context.id().clone(), proof: verified.proof(), key }
+        Self { id: context.id().clone(), proof: verified.proof(), key, substitute: None }
+    }
+
+    /// Keeps the standard response to this refusal, and not the response that the sender gets.
+    pub(crate) fn substitute(&mut self, refusal: Refusal) {
+        self.substitute = Some(Box::new(refusal));
     }
 }
 
@@ -84,29 +93,41 @@ impl Call {
         self.is_verified.store(true, SeqCst);
     }
 
-    /// False if the call was claimed before.
+    /// False if the call is not free to be verified.
     pub(super) fn claim(&self) -> bool {
-        self.advance(Middleware::Unclaimed, Middleware::Running)
+        let mut middleware = self.middleware();
+        let is_free = match *middleware {
+            Middleware::Unclaimed => true,
+            // A layer in between may retry a request that was refused before its spend had won.
+            Middleware::Ended(_) => self.sealer().is_none() && !self.is_verified(),
+            Middleware::Running | Middleware::CutOff | Middleware::Concluded => false,
+        };
+        if is_free {
+            *middleware = Middleware::Running;
+        }
+        is_free
     }
 
     /// Records the status that the verifying middleware has responded with, if any.
     pub(super) fn end_middleware(&self, status: Option<u16>) {
-        self.advance(Middleware::Running, Middleware::Ended(status));
+        let mut middleware = self.middleware();
+        if *middleware == Middleware::Running {
+            *middleware = Middleware::Ended(status);
+        }
     }
 
-    /// Decides whether the call was cut off, from the status that leaves the answers layer.
+    /// Decides whether the call was cut off, from the status that leaves the answers layer. Nobody
+    /// can claim the call afterwards.
     pub(super) fn conclude(&self, status: Option<u16>) {
         let mut middleware = self.middleware();
         let is_cut_off = match *middleware {
-            Middleware::Running => true,
+            Middleware::Running | Middleware::CutOff => true,
             // A timeout can also strike after the handler has ended, while a layer in between
             // commits. The only sign of that is a timeout's status which the handler did not give.
             Middleware::Ended(own) => status != own && matches!(status, Some(408 | 504)),
-            Middleware::Unclaimed | Middleware::CutOff => false,
+            Middleware::Unclaimed | Middleware::Concluded => false,
         };
-        if is_cut_off {
-            *middleware = Middleware::CutOff;
-        }
+        *middleware = if is_cut_off { Middleware::CutOff } else { Middleware::Concluded };
     }
 
     pub(super) fn is_cut_off(&self) -> bool {
@@ -123,15 +144,6 @@ impl Call {
 
     pub(super) fn sealer(&self) -> Option<&Sealer> {
         self.sealer.get().map(Box::as_ref)
-    }
-
-    fn advance(&self, from: Middleware, to: Middleware) -> bool {
-        let mut middleware = self.middleware();
-        let is_there = *middleware == from;
-        if is_there {
-            *middleware = to;
-        }
-        is_there
     }
 
     fn middleware(&self) -> MutexGuard<'_, Middleware> {

@@ -40,6 +40,11 @@ impl Holdings {
         self.total
     }
 
+    /// The total, if no caller counts with more than `most`.
+    pub(super) fn total_counting_each_up_to(&self, most: usize) -> usize {
+        self.by_caller.values().map(|&held| held.min(most)).sum()
+    }
+
     /// Whether a caller holds more than its share of a limit, which is an eighth.
     pub(super) fn is_over_share(&self, caller: Caller, limit: usize) -> bool {
         self.by_caller.get(&caller).is_some_and(|&held| held > limit / 8)

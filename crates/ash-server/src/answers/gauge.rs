@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
+use tokio::runtime::Handle;
+
 use crate::adapter::Adapter;
 use crate::adapter::server::Server;
 
@@ -26,14 +28,16 @@ impl Drop for ClearOnDrop {
     }
 }
 
-/// Starts the task, unless it is running.
+/// Starts the task, unless it is running. The memory store also works without a tokio runtime, and
+/// the gauge is then not set.
 pub(super) fn watch_budget<A: Adapter>(server: &Server<A>) {
+    let Ok(runtime) = Handle::try_current() else { return };
     let has_task = &server.state().keeping.gauge.has_task;
     if has_task.load(SeqCst) || has_task.swap(true, SeqCst) {
         return;
     }
     let (running, server) = (ClearOnDrop(Arc::clone(has_task)), server.downgrade());
-    tokio::spawn(async move {
+    runtime.spawn(async move {
         let _running = running;
         loop {
             let used = server().map_or(0.0, |server| {

@@ -109,7 +109,9 @@ impl LeftBehindCount {
                  send the same signed request again later",
             ));
         }
-        if calls.total() >= self.max {
+        // A caller that hangs up on many calls at once can hold any number. Only half of the cap
+        // counts against the others, or it could lock them all out.
+        if calls.total() >= self.max && calls.total_counting_each_up_to(self.half()) >= self.max {
             return Err(not_now(
                 "the server has reached `max_calls_left_behind`, its limit on calls that are still \
                  running after a hang-up or timeout; send the same signed request again later",
@@ -121,7 +123,11 @@ impl LeftBehindCount {
     fn change(&self, change: impl FnOnce(&mut Holdings)) {
         let mut calls = self.lock();
         change(&mut calls);
-        self.is_half_full.store(calls.total() >= self.max.div_ceil(2), Relaxed);
+        self.is_half_full.store(calls.total() >= self.half(), Relaxed);
+    }
+
+    fn half(&self) -> usize {
+        self.max.div_ceil(2)
     }
 
     fn lock(&self) -> MutexGuard<'_, Holdings> {

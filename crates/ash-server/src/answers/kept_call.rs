@@ -62,10 +62,11 @@ impl<A: Adapter> KeptCall<A> {
     /// is one. Tells whether that response counts as the handler's, and so must be marked.
     #[doc(hidden)]
     pub fn conclude(&self, status: Option<u16>) -> bool {
+        // This comes first, since a layer in between may have left verification running in a task.
+        self.call.conclude(status);
         if self.call.begun().is_none() {
             return false;
         }
-        self.call.conclude(status);
         if self.call.is_cut_off() {
             self.server.state().keeping.warned.cut_off.log_once(
                 "a timeout or other middleware inside the answers layer gave up on a call after its \

@@ -12,7 +12,7 @@ use super::head::{ResponseHead, tells_who_answered};
 use super::report::{self, Dropped};
 use crate::adapter::Adapter;
 use crate::adapter::server::Server;
-use crate::response::Settlement;
+use crate::response::{Refusal, Reply, Settlement};
 use crate::state::State;
 use crate::wait::WaitLimit;
 
@@ -30,6 +30,10 @@ pub(super) async fn keep<A: Adapter>(
 ) {
     let (Some(sealer), Some(begun)) = (call.sealer(), call.begun()) else { return };
     let state = server.state();
+    let (head, body) = match &sealer.substitute {
+        Some(refusal) => standard_response(state, refusal),
+        None => (head, body),
+    };
     if head.is_encoded() {
         state.keeping.warned.encoded_body.log_once(
             "an answer was kept without its body, which had a Content-Encoding",
@@ -73,6 +77,12 @@ pub(crate) async fn fetch(state: &State, id: &ContextId, wait: &mut WaitLimit) -
         // If the store fails, "pending" is still the right thing to say: the client asks again.
         Ok(None) | Err(_) => Settlement::Pending,
     }
+}
+
+fn standard_response(state: &State, refusal: &Refusal) -> (ResponseHead, Option<Vec<u8>>) {
+    let reply = Reply::refused(refusal, state.settings.statuses);
+    let headers = reply.headers.iter().map(|(name, value)| (*name, value.as_bytes()));
+    (ResponseHead::new(reply.status, headers), Some(reply.body.into_bytes()))
 }
 
 fn seal(

@@ -27,8 +27,9 @@ impl Ticket {
     pub(crate) fn claim(&self, state: &State) -> Option<Claim> {
         let tickets = std::iter::successors(Some(self), |ticket| ticket.outer.as_deref());
         let ticket = tickets.filter(|ticket| ticket.server == id_of(state)).last()?;
-        // A layer in between may pass a request on twice, or after the answers layer has dropped
-        // it. That response may never reach the client, so it gets a call that nobody keeps.
+        // A layer in between may pass a request on while another try runs, after one has spent the
+        // context, or after the answers layer has dropped it. That response may never reach the
+        // client, so it gets a call that nobody keeps.
         Some(Claim(ticket.call.upgrade().filter(|call| call.claim()).unwrap_or_default()))
     }
 }

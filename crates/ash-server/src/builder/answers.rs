@@ -63,6 +63,9 @@ impl<A: Adapter> Builder<A> {
     /// At the limit, new calls on routes that keep answers get 429. Once half of the limit is
     /// reached, a caller that holds over an eighth of it gets 429 too. A running call is never
     /// cancelled to make room.
+    ///
+    /// One caller's calls count for at most half of the limit, so it cannot lock the others out.
+    /// Kept answers can be fetched even at the limit.
     pub fn max_calls_left_behind(mut self, calls: usize) -> Self {
         self.settings.max_calls_left_behind = calls;
         self.check(calls > 0, "max_calls_left_behind", "at least 1")

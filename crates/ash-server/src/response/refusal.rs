@@ -119,6 +119,11 @@ impl Refusal {
         self.with_seen(|| Some(Seen::new(endpoint, None)))
     }
 
+    /// Whether the refusal brings the kept answer of an earlier copy.
+    pub(crate) fn has_answer(&self) -> bool {
+        matches!(self.settlement.as_deref(), Some(Settlement::Answer(_)))
+    }
+
     /// Whether the store failed the request: it broke, timed out, was overloaded or was full.
     pub(crate) fn is_store_failure(&self) -> bool {
         self.cause.is_some()

@@ -16,6 +16,7 @@ use super::facts::{Facts, Fields};
 use super::proof::check_body;
 use super::scheme::{AwaitingBody, Claim};
 use super::unspendable::{already_spent, not_in_store};
+use crate::answers::Sealer;
 use crate::body::{Buffered, Chunks};
 use crate::draft::Draft;
 use crate::request::Incoming;
@@ -47,30 +48,69 @@ pub(super) async fn verify(
     // 4. The page is spent, whatever the rules will say. That is what makes `unused` true: a copy
     // of this request cannot run later, or on an instance with other rules.
     let now = state.now().into();
-    arrival.begin_call(open.details.user.as_deref(), open.book.keep_until())?;
+    if let Err(not_now) = arrival.begin_call(open.details.user.as_deref(), open.book.keep_until()) {
+        return Err(Box::pin(answer_or(not_now, arrival, &page, &open, &mut wait)).await);
+    }
     spend(arrival, &page, &open, now, &mut wait).await?;
     report::page_spent();
 
     // 5. The rules that issuing a context for this request would have applied.
     let verdict = check_rules(arrival, &open, proven.binding(), now)
-        .map_err(|refusal| refusal.with_seen_endpoint(proven.binding()));
-
-    // A refusal is an answer too. But report-only mode runs the handler in its place, perhaps for
-    // another user than the book's, and that response must not reach the book's holder.
-    if let Some((call, sealer)) = arrival.call.zip(sealer)
-        && (verdict.is_ok() || !state.settings.report_only)
-    {
-        call.keep_with(sealer);
+        .map_err(|refusal| mark_unused(refusal, &page).with_seen_endpoint(proven.binding()));
+    if let Some(sealer) = sealer {
+        keep_for_holder(arrival, &open, sealer, verdict.as_ref().err());
     }
-    let metadata = verdict.map_err(|refusal| match refusal.code() {
+    let metadata = verdict?;
+    let (mode, scope) = (open.book.mode, Scope::default());
+    Ok(Facts(Arc::new(Fields { proven, mode, scope, previous: None, metadata })))
+}
+
+/// A server that begins no new calls can still tell the holder how an earlier copy ended.
+async fn answer_or(
+    not_now: Refusal,
+    arrival: Arrival<'_, impl Incoming>,
+    page: &PageId,
+    open: &OpenBook,
+    wait: &mut WaitLimit,
+) -> Refusal {
+    // The page may be unspent, so only a kept answer shows that this copy is a replay.
+    let replay = already_spent(arrival, &page.context_id(), (&open.details).into(), wait).await;
+    if replay.has_answer() { replay } else { not_now }
+}
+
+/// Tells the client that the spent page has run no handler.
+fn mark_unused(refusal: Refusal, page: &PageId) -> Refusal {
+    match refusal.code() {
         // This one says by itself that nothing ran, and signing again would not help.
         ErrorCode::Forbidden => refusal,
         // Only the application's hook can give this here. A 450 never has `unused`.
         ErrorCode::ContextNotFound => refusal,
         _ => refusal.with_settlement(Settlement::Unused(page.context_id())),
-    })?;
-    let (mode, scope) = (open.book.mode, Scope::default());
-    Ok(Facts(Arc::new(Fields { proven, mode, scope, previous: None, metadata })))
+    }
+}
+
+/// Decides what the answer to a spent page is. A refusal is an answer too.
+///
+/// Only the book's holder can open the answer, so it must contain nothing meant for another user.
+fn keep_for_holder(
+    arrival: Arrival<'_, impl Incoming>,
+    open: &OpenBook,
+    mut sealer: Box<Sealer>,
+    refusal: Option<&Refusal>,
+) {
+    let Some(call) = arrival.call else { return };
+    if let Some(refusal) = refusal {
+        // Report-only mode runs the handler in spite of the refusal, perhaps for another user.
+        if arrival.state.settings.report_only {
+            return;
+        }
+        // The application's middleware may add the sender's data even to a refusal, such as a
+        // renewed token.
+        if !Holder::from(&open.details).is_sender(arrival) {
+            sealer.substitute(refusal.clone());
+        }
+    }
+    call.keep_with(sealer);
 }
 
 async fn spend(
