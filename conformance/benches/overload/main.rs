@@ -42,6 +42,9 @@ struct Options {
     #[arg(long, value_delimiter = ',', default_value = "postgres,mariadb,sqlite,redis")]
     stores: Vec<Kind>,
     /// The calls a second that each store is limited to. Half of that is the normal load.
+    ///
+    /// Below 50, the result depends on evenly spaced calls. A store's first window is 64
+    /// operations, and if a busy machine delivers that many at once, they time out.
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(10..=500))]
     capacity: u32,
     /// The spikes, as multiples of the capacity

@@ -130,6 +130,21 @@ async fn exercise_locks(url: &str, waiting: &str) {
     assert_eq!(outcome(&replay), "NotFound");
 }
 
+/// On one thread, all pages wait before the first batch starts. Each statement marks its pages with
+/// a token of its own.
+#[tokio::test]
+async fn on_sqlite_one_batch_fills_the_window_since_none_can_run_beside_it() {
+    let (_folder, url) = sqlite();
+    let database = Database::open(&url).await;
+    let store = database.instance().await;
+    let book = inserted_book(&store).await;
+    let pages = (0..64).map(async |n| spend_page(&store, &book, n).await.unwrap());
+    tokio::task::unconstrained(join_all(pages)).await;
+    let statements = "SELECT count(DISTINCT proof_hash) FROM ash_contexts \
+                      WHERE context_id LIKE 'page:%'";
+    assert_eq!(database.number(statements).await, 1);
+}
+
 #[test]
 fn on_sqlite() {
     block_on(exercise(&sqlite().1, include_str!("../../../fixtures/format-2/sqlite.sql")));

@@ -175,6 +175,9 @@ impl<'a> FromIterator<&'a str> for Winners {
 pub(super) trait Sessions: Send + Sync {
     /// Waits for a connection. `limit` applies to that wait, and then to each statement.
     async fn open(&self, limit: Duration) -> Result<Box<dyn Database>, Failure>;
+
+    /// Whether two sessions can be open at once.
+    fn can_overlap(&self) -> bool;
 }
 
 #[async_trait]
@@ -184,5 +187,9 @@ where
 {
     async fn open(&self, limit: Duration) -> Result<Box<dyn Database>, Failure> {
         Ok(Box::new(Arc::clone(self).session(limit).await?))
+    }
+
+    fn can_overlap(&self) -> bool {
+        self.max_sessions > 1
     }
 }

@@ -147,13 +147,14 @@ impl<O: Operation> Queue<O> {
         Some(Worker { queue: Arc::clone(self), is_counted: true, flight: None })
     }
 
-    /// Takes the next batch, as large as the window allows. A foreground batch takes at most half
-    /// of the window, to leave room for a second worker.
+    /// Takes the next batch, as large as the window allows. Where a second batch can run beside
+    /// it, it takes at most half of the window.
     fn take_batch(&self) -> (Vec<Waiting<O>>, Flight) {
         let mut state = lock(&self.state);
         let (State { waiting, window, last_batch_at, .. }, now) = (&mut *state, Instant::now());
         *last_batch_at = now;
-        let share = if O::IS_BACKGROUND { window.size() } else { window.size().div_ceil(2) };
+        let runs_alone = O::IS_BACKGROUND || !self.sessions.can_overlap();
+        let share = if runs_alone { window.size() } else { window.size().div_ceil(2) };
         let room = window.room().min(share).min(MAX_BATCH_OPERATIONS);
         let (mut batch, mut bytes) = (Vec::new(), 0);
         let fits = |next: &Waiting<O>| {

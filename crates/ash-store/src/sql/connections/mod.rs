@@ -28,6 +28,7 @@ const MAX_ABANDONED: usize = 8;
 /// What all of one store's sessions share.
 pub(super) struct Connections<D: Driver> {
     held: Arc<HeldConnections<D>>,
+    pub(super) max_sessions: usize,
     session_permits: Arc<Semaphore>,
     table_name: Box<str>,
     tables: Tables,
@@ -52,6 +53,7 @@ impl<D: Driver> Connections<D> {
         let max_sessions = if D::IS_EMBEDDED { 1 } else { pool_size.min(MAX_SESSIONS) };
         Self {
             held: Arc::new(HeldConnections::new(pool, options)),
+            max_sessions,
             session_permits: Arc::new(Semaphore::new(max_sessions)),
             table_name: options.table.clone(),
             tables: Tables::new(&options.table, D::QUOTE),
