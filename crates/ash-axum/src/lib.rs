@@ -148,12 +148,13 @@
 //!
 //! On a route that keeps answers, a handler goes on in the background if its client disconnects.
 //! [`Ash::shutdown`] waits until those handlers have ended and all answers are stored.
-//! Call it after axum has stopped. Use this function in place of the last three lines of `main`:
+//! Call it after axum has stopped. Add these two functions, and replace the last three lines of
+//! `main` with `Ok(serve(ash, app).await?)`:
 //!
 //! ```no_run
-//! use ash_axum::Ash;
-//! use axum::Router;
-//! use std::{net::SocketAddr, time::Duration};
+//! # use ash_axum::Ash;
+//! # use axum::Router;
+//! # use std::{net::SocketAddr, time::Duration};
 //! use tokio::signal;
 //!
 //! async fn serve(ash: Ash, app: Router) -> std::io::Result<()> {
