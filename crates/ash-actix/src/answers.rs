@@ -12,7 +12,8 @@ use futures_util::future::LocalBoxFuture;
 
 use crate::{Ash, kept};
 
-/// Keeps the response that leaves it as the call's answer. From [`Ash::answers_middleware`].
+/// The middleware that keeps answers, so that clients can recover lost responses. See
+/// [`Ash::answers_middleware`].
 #[derive(Clone, Debug)]
 pub struct AnswersMiddleware(pub(crate) Ash);
 
@@ -32,7 +33,7 @@ where
     }
 }
 
-/// A service behind an [`AnswersMiddleware`].
+/// The service that [`AnswersMiddleware`] wraps around yours.
 #[derive(Debug)]
 pub struct AnswersService<S> {
     ash: Ash,
@@ -73,7 +74,7 @@ pub(crate) fn spawn(rest: LeftBehind<impl Future + 'static>) {
 }
 
 pin_project_lite::pin_project! {
-    /// The response of an [`AnswersService`].
+    /// The response future of an [`AnswersService`].
     pub struct AnswersFuture<F, B> {
         #[pin]
         way: Way<F, B>,

@@ -1,4 +1,4 @@
-//! Giving a response to the server to keep, while it goes to the client as ever.
+//! Copies a response into a kept answer, while the response goes on to the client unchanged.
 
 use std::any::Any;
 use std::pin::Pin;
@@ -18,10 +18,12 @@ use crate::adapter::mark_verified;
 const UNREADABLE_BODY: &str = "a middleware inside ASH's, such as `Logger` or `Compress`, changes \
     the type of the body; wrap `ash.answers_middleware()` around ASH's middleware";
 
-/// Gives a body in a form that can be read, or else gives it back.
+/// Converts a body to a `BoxBody`, which can be read. Returns it unchanged in `Err` if it cannot.
 type IntoBoxed<B> = fn(EitherBody<B>) -> Result<BoxBody, EitherBody<B>>;
 
-/// Marks and keeps the response to a call, in the answers middleware or in its place.
+/// Finishes a call, and keeps its response as the answer. If the response came from the handler,
+/// this also adds the headers of a verified response. Without an answers middleware, the verifying
+/// middleware calls this itself.
 pub(crate) fn conclude<B>(
     call: KeptCall<Ash>,
     result: Result<ServiceResponse<EitherBody<B>>, Error>,
@@ -58,8 +60,9 @@ pub(crate) fn status_of<B>(result: &Result<ServiceResponse<B>, Error>) -> u16 {
     }
 }
 
-/// An inner middleware's error becomes a response further out. Some errors can make theirs only
-/// once, so the one that is made here travels on with the error.
+/// Keeps the response that actix-web would later build from an inner middleware's error. Some
+/// errors can build their response only once, so the returned error carries the response that was
+/// built here.
 fn keep_error(call: KeptCall<Ash>, error: Error, is_handlers: bool) -> Error {
     let mut response: HttpResponse = error.error_response();
     if is_handlers {
@@ -75,9 +78,11 @@ fn head_of(status: StatusCode, headers: &HeaderMap) -> ResponseHead {
     ResponseHead::new(status.as_u16(), headers)
 }
 
-/// The verifying middleware takes bodies of any type, with no `MessageBody` bound, and a bound cannot be
-/// added to a released API. So it can read only the types that it knows: that of every handler, and
-/// what the usual middleware makes of it.
+/// Boxes a body if it has one of the usual types: a handler's `BoxBody`, inside up to four
+/// `EitherBody` wrappers.
+///
+/// This has to downcast, because the verifying middleware has no `MessageBody` bound on its body
+/// type. Adding that bound would break the released API.
 pub(crate) fn box_known_body<B: 'static>(body: EitherBody<B>) -> Result<BoxBody, EitherBody<B>> {
     fn take<Known: MessageBody + 'static>(body: &mut dyn Any) -> Option<BoxBody> {
         let known = body.downcast_mut::<EitherBody<Known>>()?;

@@ -16,11 +16,14 @@ use crate::{Ash, answers, kept, payload, upgrade};
 const ADD_THE_MIDDLEWARE: &str =
     "wrap `ash.answers_middleware()` around such middleware, and inside timeouts";
 
-/// Verifies each request and spends its context before the handler runs. From [`Ash::middleware`].
+/// The middleware that verifies each request and spends its context before the handler runs. Create
+/// it with [`Ash::middleware`].
 ///
-/// Put CORS and authentication outside of it (`wrap` them later). The server's rules see the full
-/// path, with the prefix of any `scope`. If middleware inside rewrites it, or a route is mounted
-/// twice, they must name every path that leads to the route.
+/// Put CORS and authentication outside it, by calling `wrap` for them later.
+///
+/// The server's rules see the full path, including the prefix of any `scope`. A handler can have
+/// several paths, if inner middleware rewrites paths or a route is mounted twice. Write its rules
+/// for each of those paths.
 #[derive(Clone, Debug)]
 pub struct AshMiddleware(pub(crate) Ash);
 
@@ -40,7 +43,7 @@ where
     }
 }
 
-/// A service behind an [`AshMiddleware`].
+/// The service that [`AshMiddleware`] wraps around yours.
 #[derive(Debug)]
 pub struct AshService<S> {
     ash: Ash,
@@ -84,8 +87,8 @@ where
     }
 }
 
-/// Does the answers middleware's work directly around verification, where the application has no
-/// such middleware.
+/// Verifies a request, calls the handler and keeps its response. This is the fallback for an
+/// application that has no answers middleware.
 async fn serve_and_keep<B: 'static>(
     call: KeptCall<Ash>,
     ash: Ash,
@@ -109,7 +112,8 @@ async fn serve<B>(
     let (mut body, connection) = payload::split(request.request(), payload);
     let outcome = match verify(request.request(), &mut body).await {
         Ok(outcome) => outcome,
-        // An `Err` would skip outer middleware, and lose its CORS headers.
+        // Return the refusal as an `Ok` response. An `Err` would bypass outer middleware, so the
+        // refusal would lack its CORS headers.
         Err(response) => {
             let response = Box::pin(finish(&ash.0, request.request(), body, response)).await;
             return Ok(request.into_response(response).map_into_right_body());

@@ -12,7 +12,8 @@ use tower::{Layer, Service};
 use crate::adapter::mark_verified;
 use crate::{Ash, kept};
 
-/// Keeps the response that leaves it as the call's answer. From [`Ash::answers_layer`].
+/// The layer that keeps answers, so that clients can recover lost responses. See
+/// [`Ash::answers_layer`].
 #[derive(Clone, Debug)]
 pub struct AnswersLayer(pub(crate) Ash);
 
@@ -24,7 +25,7 @@ impl<S> Layer<S> for AnswersLayer {
     }
 }
 
-/// A service behind an [`AnswersLayer`].
+/// The service that [`AnswersLayer`] wraps around yours.
 #[derive(Clone, Debug)]
 pub struct AnswersService<S> {
     ash: Ash,
@@ -64,7 +65,9 @@ where
     }
 }
 
-/// Marks and keeps the response to a call, in the answers layer or in its place.
+/// Finishes a call, and keeps its response as the answer. If the response came from the handler,
+/// this also adds the headers of a verified response. Without an answers layer, the verifying layer
+/// calls this itself.
 pub(crate) fn conclude<E>(call: KeptCall<Ash>, result: Result<Response, E>) -> Result<Response, E> {
     let is_handlers = call.conclude(result.as_ref().ok().map(|response| response.status().into()));
     let mut response = result?;
@@ -79,7 +82,7 @@ pub(crate) fn spawn(rest: LeftBehind<impl Future + Send + 'static>) {
 }
 
 pin_project_lite::pin_project! {
-    /// The response of an [`AnswersService`].
+    /// The response future of an [`AnswersService`].
     pub struct AnswersFuture<F, E> {
         #[pin]
         way: Way<F, E>,

@@ -161,8 +161,8 @@ impl Ash {
         self.0.shutdown().await;
     }
 
-    /// Counts the calls that [`shutdown`](Self::shutdown) waits for. These are the calls on routes
-    /// that keep answers which are still running, or whose answers are not stored yet.
+    /// Counts the calls that [`shutdown`](Self::shutdown) waits for. A call on a route that keeps
+    /// answers counts until its handler has ended and its answer is stored.
     pub fn calls_in_flight(&self) -> usize {
         self.0.calls_in_flight()
     }

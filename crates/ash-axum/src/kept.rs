@@ -1,4 +1,4 @@
-//! Giving a response to the server to keep, while it goes to the client as ever.
+//! Copies a response into a kept answer, while the response goes on to the client unchanged.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -33,7 +33,8 @@ fn keep_with_body(call: KeptCall<Ash>, head: ResponseHead, mut body: Body, lengt
         call.keep(head, Some(&[]));
         return body;
     }
-    // Nearly every body is one frame that is ready, and so needs no task.
+    // Fast path: nearly every body is a single frame that is ready now, so it needs no background
+    // task.
     let first = std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context));
     let first = first.now_or_never().flatten();
     if let Some(Ok(frame)) = &first
@@ -51,7 +52,8 @@ fn keep_with_body(call: KeptCall<Ash>, head: ResponseHead, mut body: Body, lengt
     Body::new(SizedBody { frames, left: length })
 }
 
-/// Frames with the length of the body that they come from, so that `Content-Length` stays.
+/// A streamed body that reports the original body's length, so that the response keeps its
+/// `Content-Length`.
 struct SizedBody<S> {
     frames: S,
     left: u64,

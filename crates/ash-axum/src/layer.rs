@@ -17,11 +17,14 @@ use crate::{Ash, answers};
 
 const ADD_THE_LAYER: &str = "add `ash.answers_layer()` outside such layers, and inside timeouts";
 
-/// Verifies each request and spends its context before the handler runs. From [`Ash::layer`].
+/// The layer that verifies each request and spends its context before the handler runs. Create it
+/// with [`Ash::layer`].
 ///
-/// Put CORS and authentication outside of it. The server's rules see the full path, with the prefix
-/// of any `nest`. If a layer inside rewrites it, or a router is nested twice, they must name every
-/// path that leads to a route.
+/// Put CORS and authentication outside it.
+///
+/// The server's rules see the full path, including the prefix of any `nest`. A handler can have
+/// several paths, if an inner layer rewrites paths or a router is nested twice. Write its rules for
+/// each of those paths.
 #[derive(Clone, Debug)]
 pub struct AshLayer(pub(crate) Ash);
 
@@ -33,7 +36,8 @@ impl<S> Layer<S> for AshLayer {
     }
 }
 
-/// A service behind an [`AshLayer`]. It takes requests with any body of `Bytes`, as a `Router` does.
+/// The service that [`AshLayer`] wraps around yours. Like a `Router`, it accepts any request body
+/// type whose data is `Bytes`.
 #[derive(Clone, Debug)]
 pub struct AshService<S> {
     ash: Ash,
@@ -54,10 +58,12 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        // Only the instance that was polled is known to be ready.
+        // Take the service that `poll_ready` was called on, and leave a clone. A clone may not be
+        // ready.
         let unpolled = self.clone();
         let Self { ash, mut inner } = std::mem::replace(self, unpolled);
-        // Split here, or the future would hold the request as well as its parts.
+        // Split the request outside the `async` block, or the future would store both the request
+        // and its parts.
         let (parts, body) = request.map(Body::new).into_parts();
         Box::pin(async move {
             let Some(guard) = ash.0.screen(&parts) else {
@@ -84,8 +90,8 @@ where
     }
 }
 
-/// Does the answers layer's work directly around verification, where the application has no such
-/// layer.
+/// Verifies a request, calls the handler and keeps its response. This is the fallback for an
+/// application that has no answers layer.
 async fn serve_and_keep<S: Service<Request, Response: IntoResponse>>(
     call: KeptCall<Ash>,
     ash: Ash,
@@ -101,7 +107,10 @@ async fn serve_and_keep<S: Service<Request, Response: IntoResponse>>(
     answers::conclude(call, result)
 }
 
-/// This is no `async fn`, whose future would hold the request's parts beside the handler's future.
+/// Calls the inner service, and marks its response if the request was verified.
+///
+/// This is not an `async fn`, because that future would store the request's parts as well as the
+/// handler's future.
 fn pass_on<S: Service<Request, Response: IntoResponse>>(
     inner: &mut S,
     parts: Parts,

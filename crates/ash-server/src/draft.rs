@@ -137,7 +137,7 @@ impl From<Binding> for Draft {
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct HeaderList(pub(crate) Vec<(String, Vec<u8>)>);
 
-/// A bound header may hold a credential, so only the names are shown.
+/// Shows only the headers' names, because a value may be a credential.
 impl fmt::Debug for HeaderList {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.0.iter().map(|(name, _)| name)).finish()

@@ -1,4 +1,4 @@
-//! Whether a request is verified at all, and what becomes of it afterwards.
+//! Decides which requests are verified, and whether a refusal is enforced.
 
 use std::fmt;
 use std::sync::Arc;
@@ -21,9 +21,11 @@ use crate::routes::Rules;
 use crate::verify::{Arrival, Facts, verify};
 
 impl<A: Adapter> Server<A> {
-    /// For middleware: the guard that a request must pass, or `None` if it goes on untouched.
+    /// For middleware: decides whether a request must be verified. Returns the [`Guard`] to verify
+    /// it with, or `None` if the request should pass unverified.
     pub fn screen(&self, request: &A::Request) -> Option<Guard<'_, A>> {
-        // The test helper's requests all get a guard, which ends them.
+        // A probe from `check_routes` always gets a guard, which stops it before it reaches a
+        // handler.
         #[cfg(feature = "test-util")]
         if self.0.probes.catch(&self.hooked(request), |path| Sighting::Middleware {
             path,
@@ -31,15 +33,16 @@ impl<A: Adapter> Server<A> {
         }) {
             return Some(self.guard_for(request));
         }
-        // A client has no context before it has asked for one.
+        // A request to the context route cannot be signed, because the client has no context yet.
         if self.is_context_request(request) {
             return None;
         }
-        // An outer layer of this server has spent the context, so a second look would see a replay.
+        // An outer layer of this server has already checked the request. Verifying it again would
+        // refuse it as a replay.
         if self.own_outcome(request).is_some() {
             return None;
         }
-        // Report-only mode changes no response, so the application answers its own preflights.
+        // Report-only mode must not change responses, so leave CORS preflights to the application.
         if self.0.state.settings.report_only && self.is_preflight(request) {
             return None;
         }
@@ -57,13 +60,14 @@ impl<A: Adapter> Server<A> {
         Some(guard)
     }
 
-    /// Whether [`screen`](Self::screen) gives a guard.
+    /// Whether [`screen`](Self::screen) returns a guard.
     #[deprecated(note = "use `screen(request).is_some()`, and keep the guard to verify with")]
     pub fn must_guard(&self, request: &A::Request) -> bool {
         self.screen(request).is_some()
     }
 
-    /// [`Guard::verify`] for a request, whatever [`screen`](Self::screen) would say of it.
+    /// Verifies a request as [`Guard::verify`] does, even if [`screen`](Self::screen) would let it
+    /// pass.
     #[deprecated(note = "use `screen` and `Guard::verify` in middleware, or `require` elsewhere")]
     pub async fn guard<E>(
         &self,
@@ -73,8 +77,8 @@ impl<A: Adapter> Server<A> {
         self.guard_for(request).verify(request, body).await
     }
 
-    /// For a body extractor: verifies a request unless this server already has. No skip rule or
-    /// report-only setting lets a request past this.
+    /// For a body extractor: verifies a request, unless this server already has. An unverified
+    /// request always gets an error response, in spite of `skip`, `protect` and report-only mode.
     pub async fn require<E>(
         &self,
         request: &A::Request,
@@ -97,8 +101,8 @@ impl<A: Adapter> Server<A> {
         Guard { server: self, rules, report_only: state.settings.report_only }
     }
 
-    /// Whether the application has exempted the request. It cannot exempt a signed one on a route
-    /// that keeps answers, since clients send copies there.
+    /// Whether the `skip` hook exempts the request. It cannot exempt a signed request on a route
+    /// that keeps answers. Clients resend there, so the handler could run twice.
     fn is_skipped(&self, request: &A::Request) -> bool {
         self.0.hooks.skip.as_ref().is_some_and(|skip| skip(request))
             && !(self.has_proof(request) && self.guard_for(request).rules.keeps_answer)
@@ -119,13 +123,14 @@ impl<A: Adapter> Server<A> {
             && self.hooked(request).header("access-control-request-method").is_some()
     }
 
-    /// Another server's verdict does not count: its rules may be laxer.
+    /// The outcome that this server has stored in the request. Another server's outcome does not
+    /// count, because its rules may be less strict.
     fn own_outcome(&self, request: &A::Request) -> Option<Outcome<A>> {
         A::outcome(request).filter(|outcome| Arc::ptr_eq(&outcome.server.0, &self.0))
     }
 }
 
-/// The rules that one request must pass. From [`Server::screen`].
+/// Verifies one request against its route's rules. [`Server::screen`] returns it.
 #[must_use = "the request is not verified yet"]
 pub struct Guard<'s, A: Adapter> {
     server: &'s Server<A>,
@@ -134,20 +139,21 @@ pub struct Guard<'s, A: Adapter> {
 }
 
 impl<A: Adapter> Guard<'_, A> {
-    /// If the request's route keeps answers: the call to verify it through, in place of this guard.
+    /// Returns a [`KeptCall`] if the request's route keeps answers. Verify the request through
+    /// that, instead of through this guard.
     pub fn kept_call(&self) -> Option<KeptCall<A>> {
         self.rules.keeps_answer.then(|| KeptCall::new(self.server.clone()))
     }
 
-    /// If the request's route keeps answers, and this server's answers layer has given it a ticket:
-    /// the claim to [verify it under](Self::verify_claimed). No `kept_call` is needed then.
+    /// Claims the call that this server's answers layer has opened, if there is one and the route
+    /// keeps answers. Pass the claim to [`verify_claimed`](Self::verify_claimed), and do not use
+    /// `kept_call`.
     #[doc(hidden)]
     pub fn claim(&self, ticket: Option<&Ticket>) -> Option<Claim> {
         ticket.filter(|_| self.rules.keeps_answer)?.claim(&self.server.0.state)
     }
 
-    /// As [`verify`](Self::verify), for a request whose answer is kept by the answers layer if it
-    /// has a claim.
+    /// Like [`verify`](Self::verify). With a claim, the answers layer keeps the request's response.
     #[doc(hidden)]
     pub fn verify_claimed<E>(
         self,
@@ -158,8 +164,10 @@ impl<A: Adapter> Guard<'_, A> {
         self.verify_call(request, body, claim.map(|claim| &*claim.0))
     }
 
-    /// Verifies the request that was screened. Gives the outcome to store with it before passing
-    /// it on, or the response to send instead.
+    /// Verifies the request that was given to [`Server::screen`], and spends its context.
+    ///
+    /// On `Ok`, store the outcome in the request and call the handler. On `Err`, send that response
+    /// instead.
     pub async fn verify<E>(
         self,
         request: &A::Request,
@@ -187,7 +195,8 @@ impl<A: Adapter> Guard<'_, A> {
         if server.0.probes.catch(&server.hooked(request), |path| Sighting::Extractor { path }) {
             return Err(A::respond(Reply::empty(204)));
         }
-        // A preflight cannot carry a proof, and must not reach a handler that takes any method.
+        // Respond to a CORS preflight here. It cannot carry a proof, and it must not reach a
+        // handler that accepts any method.
         if server.is_preflight(request) {
             return Err(A::respond(Reply::empty(204)));
         }
@@ -202,15 +211,16 @@ impl<A: Adapter> Guard<'_, A> {
             Err(refusal) => refusal,
         };
 
-        // Report-only mode makes two exceptions. A handler would take a part of a broken body for
-        // the whole. And where answers are kept, clients send copies and rely on their refusal.
+        // Even report-only mode enforces two kinds of refusal. One is a truncated body, which a
+        // handler could mistake for the whole. The other is a possible resend on a route that keeps
+        // answers, because clients rely on it not running the handler again.
         let enforced =
             !report_only || body.is_broken() || (rules.keeps_answer && refusal.may_be_of_a_copy());
         state.report_refusal(&refusal, hooked.logged(), enforced);
         if enforced {
             return Err(server.refuse(request, refusal));
         }
-        // The handler is about to run, so nothing may tell the client that it has not.
+        // Remove any claim that the call did not run, because the handler is about to run.
         Ok(Outcome { server: server.clone(), verdict: Err(refusal.with_settlement(None)) })
     }
 }

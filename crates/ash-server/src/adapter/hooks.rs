@@ -1,4 +1,5 @@
-//! The application's own code, and a framework's request as the rest of the server sees it.
+//! The application's hooks, and the wrapper that presents a framework's request to the rest of the
+//! server.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -33,7 +34,7 @@ impl<A: Adapter> Default for Hooks<A> {
     }
 }
 
-/// A framework's request, with the hooks that can be asked about it.
+/// A framework's request, together with the application's hooks.
 pub(super) struct Hooked<'a, A: Adapter> {
     pub(super) request: &'a A::Request,
     pub(super) hooks: &'a Hooks<A>,

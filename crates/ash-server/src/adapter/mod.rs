@@ -1,14 +1,19 @@
-//! What it takes to put a [`Server`] into a web framework.
+//! The API for writing an adapter, which connects a [`Server`] to a web framework. Applications do
+//! not need this module. The source of `ash-axum` is a complete example.
 //!
-//! An adapter implements [`Adapter`], wraps the request's body in a [`Buffered`], and decides
-//! nothing itself:
+//! An adapter implements [`Adapter`], and wraps each request's body in a [`Buffered`]. It makes no
+//! decisions itself, but calls the server:
 //!
-//! - Its middleware calls [`Server::screen`] and then [`Guard::verify`], and makes the
-//!   [`changes_after_verifying`] to the handler's response. Where [`Guard::kept_call`] gives a
-//!   [`KeptCall`], it verifies through that instead.
-//! - Its body extractor calls [`Server::require`].
-//! - Its context route calls [`Server::answer_context_request`].
-//! - Before it sends a response that one of these has made, it calls [`Server::leftover`].
+//! - **Middleware** calls [`Server::screen`], and then [`Guard::verify`]. It applies
+//!   [`changes_after_verifying`] to the handler's response. If [`Guard::kept_call`] returns a
+//!   [`KeptCall`], it verifies through that instead of the guard.
+//! - **A body extractor** calls [`Server::require`].
+//! - **The context route** calls [`Server::answer_context_request`].
+//! - **Before it sends a response that the server made**, such as a refusal, each of these calls
+//!   [`Server::leftover`] to drain the request's body.
+//!
+//! An adapter that is built this way keeps the handler's own response as the answer. The hooks for
+//! a separate answers layer, as in `ash-axum`, are hidden and meant only for our own adapters.
 
 mod guard;
 pub(crate) mod hooks;
@@ -31,12 +36,14 @@ use server::Server;
 #[cfg(feature = "test-util")]
 pub use testing::{Probe, SignedHead};
 
-/// Translates a framework's requests and responses. The implementing type is the handle that
-/// applications hold, and what [`Builder::build`](crate::Builder::build) returns.
+/// Translates a web framework's requests and responses for the server.
+///
+/// Implement it on the handle that applications hold, such as `ash_axum::Ash`.
+/// [`Builder::build`](crate::Builder::build) returns that type.
 pub trait Adapter: Sized + 'static {
-    /// A request without its body. The application's hooks get this.
+    /// The framework's request, without its body. The application's hooks receive this type.
     type Request;
-    /// A response.
+    /// The framework's response.
     type Response;
 
     /// Wraps a configured server.
@@ -45,40 +52,42 @@ pub trait Adapter: Sized + 'static {
     /// The method, as sent.
     fn method(request: &Self::Request) -> &str;
 
-    /// The path and the query as sent, before any router took off a prefix.
+    /// The path and query as sent, before any router stripped a prefix.
     fn path_and_query(request: &Self::Request) -> (&str, &str);
 
-    /// Every header, with its name in lower case. Those of one name come in the order sent.
+    /// All headers, with lower-case names. Repeated headers must be in the order in which they were
+    /// sent.
     fn headers(request: &Self::Request) -> impl Iterator<Item = (&str, &[u8])>;
 
-    /// The address of the socket's other end.
+    /// The IP address of the connection's peer, which may be a proxy.
     fn peer(request: &Self::Request) -> Option<IpAddr>;
 
-    /// The outcome that the adapter has stored with the request.
+    /// The [`Outcome`] that the adapter stored in the request after verifying it, if any.
     fn outcome(request: &Self::Request) -> Option<Outcome<Self>>;
 
-    /// Makes a response.
+    /// Converts a reply from the server into the framework's response.
     fn respond(reply: Reply) -> Self::Response;
 
-    /// Stores a refusal with its response, for outer middleware to find.
+    /// Stores a refusal in its response's extensions, where outer middleware can find it.
     fn attach(refusal: Refusal, response: &mut Self::Response);
 
     /// Sets a header, unless the response has one of that name. The server uses it to put
     /// `x-ash-error` on the application's own responses to refusals.
     fn add_header(_response: &mut Self::Response, _name: &'static str, _value: &str) {}
 
-    /// Gives a response the status `to`, if it has the status `from`. The server uses it to apply
+    /// Changes a response's status to `to`, if it is `from`. The server uses it to apply
     /// `standard_statuses` to the application's own responses to refusals.
     fn replace_status(_response: &mut Self::Response, _from: u16, _to: u16) {}
 
-    /// The host and port in the request's target, which is where HTTP/2 has them. The server uses
-    /// it for `bind_headers`, where a request has no `Host` header.
+    /// The host and port in the request's URI. HTTP/2 sends them there instead of in a `Host`
+    /// header. The server needs them if `bind_headers` names `host`.
     fn authority(_request: &Self::Request) -> Option<&str> {
         None
     }
 
-    /// For a request that shares its connection with others at the same time, as in HTTP/2: the
-    /// peer's address and port. Where that is unknown, any fixed address will do.
+    /// Identifies the request's connection if it is multiplexed, as in HTTP/2, and returns `None`
+    /// otherwise. Return the peer's address and port, or any fixed address if those are unknown.
+    /// The server uses it to stop large bodies on one connection from blocking each other.
     fn shared_connection(_request: &Self::Request) -> Option<SocketAddr> {
         None
     }

@@ -1,4 +1,4 @@
-//! What middleware leaves with a request.
+//! The result of verification, which middleware stores in the request.
 
 use std::fmt;
 
@@ -10,15 +10,16 @@ use crate::response::report::LoggedRequest;
 use crate::response::{Refusal, Reply, Statuses, report};
 use crate::verify::Facts;
 
-/// What a server found. The adapter stores it with the request, for extractors and inner layers.
+/// The result of verifying a request. The adapter stores it in the request, for extractors and
+/// inner layers to read.
 pub struct Outcome<A: Adapter> {
     pub(super) server: Server<A>,
-    /// A refusal gets this far only in report-only mode.
+    /// This is an `Err` only in report-only mode, which lets refused requests through.
     pub(super) verdict: Result<Facts, Refusal>,
 }
 
 impl<A: Adapter> Outcome<A> {
-    /// The server that decided.
+    /// The server that checked the request.
     pub fn server(&self) -> &Server<A> {
         &self.server
     }
@@ -28,7 +29,8 @@ impl<A: Adapter> Outcome<A> {
         self.verdict.as_ref().ok()
     }
 
-    /// For an extractor: the facts that middleware left with a request, or else the response.
+    /// For an extractor: returns the facts of a request that middleware has verified. If the
+    /// request is not verified, returns the error response to send.
     pub fn require_facts(request: &A::Request) -> Result<Facts, A::Response> {
         match A::outcome(request) {
             Some(Self { server, verdict }) => {
@@ -38,8 +40,9 @@ impl<A: Adapter> Outcome<A> {
         }
     }
 
-    /// The response of [`require_facts`](Self::require_facts) to a request that has no outcome, for
-    /// an extractor that makes it later.
+    /// Logs that no middleware checked a request, and returns the 500 response for it.
+    /// [`require_facts`](Self::require_facts) does this itself. Call it directly only from an
+    /// extractor that builds its error response later.
     pub fn unchecked(method: &str, path: &str) -> A::Response {
         let message = "the handler needs a verified request, but no ASH layer or middleware checked \
                        this one; add it to the route, and see that no skip or protect rule leaves the \
@@ -47,7 +50,8 @@ impl<A: Adapter> Outcome<A> {
         Self::report_mistake(method, path, message)
     }
 
-    /// The response for a request that found no server, which is the application's mistake.
+    /// Logs a mistake in the application's set-up, and returns a 500 response with `message`. Use
+    /// it when an extractor cannot find the server.
     pub fn misconfigured(request: &A::Request, message: &'static str) -> A::Response {
         Self::report_mistake(A::method(request), A::path_and_query(request).0, message)
     }

@@ -1,4 +1,4 @@
-//! The handle that an adapter wraps: issuing, and the responses to refusals.
+//! [`Server`], with its methods for issuing contexts and for responding to refusals.
 
 use std::fmt;
 use std::sync::Arc;
@@ -23,12 +23,13 @@ use crate::routes::{RouteRules, Routes};
 use crate::state::settings::Settings;
 use crate::state::{State, share, thread_that_made};
 
-/// A store and the rules for using it. Clones share both.
+/// An ASH server: a store and the settings for using it. Clones share both.
 ///
 /// An adapter keeps one inside the handle that it gives to applications.
 pub struct Server<A: Adapter>(pub(super) Arc<Shared<A>>);
 
-/// Aligned, so that the reference count, which every core writes, has its cache line to itself.
+/// The data that all clones of a server share. It is aligned to a cache line to avoid false sharing
+/// with the `Arc`'s reference count, which every core writes.
 #[repr(align(64))]
 pub(super) struct Shared<A: Adapter> {
     pub(super) state: State,
@@ -75,8 +76,9 @@ impl<A: Adapter> Server<A> {
         issued.inspect_err(|refusal| state.report_refusal(refusal, asked, true))
     }
 
-    /// Everything that applies to a request with this method and path. The path is as the
-    /// application receives it, with the prefix of any `nest` or `scope`. A query is ignored.
+    /// Returns the rules that apply to a request with this method and path. Give the full path as
+    /// the application receives it, including the prefix of any `nest` or `scope`. A query is
+    /// ignored.
     pub fn rules_for(&self, method: &str, path: &str) -> RouteRules {
         let State { routes, settings, .. } = &self.0.state;
         let path = path.split_once('?').map_or(path, |(path, _)| path);
@@ -87,8 +89,8 @@ impl<A: Adapter> Server<A> {
     /// Waits until the calls on routes that [keep answers](crate::Builder::keep_answers) have ended
     /// and their answers are stored.
     ///
-    /// New calls are served until those that were in flight have ended. From then on, or once this
-    /// future is dropped, they get 429.
+    /// The server accepts new calls until those that were in flight have ended. After that, or once
+    /// this future is dropped, new calls on those routes get 429.
     pub async fn shutdown(&self) {
         self.0.state.keeping.in_flight.shut_down().await;
     }
@@ -98,15 +100,17 @@ impl<A: Adapter> Server<A> {
         self.0.state.keeping.in_flight.count()
     }
 
-    /// For adapters: whether to close the connection after a response that the server made itself,
-    /// so that the client's next request can reach another instance.
+    /// Whether [`shutdown`](Self::shutdown) has been called. Adapters then close the connection
+    /// after each response that the server made itself, so that the client's next request can reach
+    /// another instance.
     #[doc(hidden)]
     pub fn is_shutting_down(&self) -> bool {
         self.0.state.keeping.in_flight.is_shutting_down()
     }
 
-    /// For the adapter of a framework that builds the application once in each worker: warns, once,
-    /// if the server's store is a memory store that the present thread has made.
+    /// Warns once if the store is a memory store that the current thread created. It is for
+    /// frameworks that build the application once in each worker. `cure` tells the user how to fix
+    /// it.
     #[doc(hidden)]
     pub fn warn_if_store_is_this_workers(&self, cure: &str) {
         if self.0.store_thread == Some(std::thread::current().id()) {
@@ -119,13 +123,14 @@ impl<A: Adapter> Server<A> {
         }
     }
 
-    /// For adapters: gives the context route's path, and lets requests to it past the middleware.
+    /// For adapters: returns the path at which to serve the context route. From then on,
+    /// [`screen`](Self::screen) lets `POST` requests to that path pass unverified.
     pub fn mount_context_route(&self) -> &'static str {
         self.0.has_context_route.store(true, Relaxed);
         self.0.state.settings.context_path
     }
 
-    /// For adapters: the whole of the context route.
+    /// For adapters: handles a request to the context route, and returns its response.
     pub async fn answer_context_request<E>(
         &self,
         request: &A::Request,
@@ -140,7 +145,8 @@ impl<A: Adapter> Server<A> {
         }
     }
 
-    /// For adapters: what is left of the body of a request that no handler will get.
+    /// For adapters: returns the unread rest of a request's body, to drain while the server's own
+    /// response is sent. Returns `None` if the body has ended.
     pub async fn leftover<S: Stream<Item = Result<Bytes, E>> + Unpin, E>(
         &self,
         request: &A::Request,
@@ -154,13 +160,13 @@ impl<A: Adapter> Server<A> {
         self.0.state.settings.body_timeout
     }
 
-    /// The response for a refusal: the application's [own](crate::Builder::on_refusal), or the
-    /// standard one.
+    /// Turns a refusal into a response. It uses the [`on_refusal`](crate::Builder::on_refusal) hook
+    /// if one is set.
     pub fn refusal_response(&self, refusal: Refusal) -> A::Response {
         self.respond_to(refusal, None)
     }
 
-    /// The response for a refusal, which the hook that sees the request may make.
+    /// Turns a refusal into a response, and tries the `on_refused_request` hook first.
     pub(super) fn refuse(&self, request: &A::Request, refusal: Refusal) -> A::Response {
         let hook = self.0.hooks.on_refused_request.as_ref();
         let custom = hook.and_then(|hook| hook(request, &refusal));
@@ -175,7 +181,8 @@ impl<A: Adapter> Server<A> {
                 for (name, value) in Reply::refusal_headers(&refusal) {
                     A::add_header(&mut response, name, &value);
                 }
-                // A hook that passes the refusal's own status on has not chosen one.
+                // Apply `standard_statuses` only if the hook used the refusal's ASH status. Any
+                // other status is the hook's own choice.
                 let code = refusal.code();
                 A::replace_status(&mut response, code.status(), statuses.of(code));
                 response
@@ -190,7 +197,8 @@ impl<A: Adapter> Server<A> {
         &self.0.state
     }
 
-    /// Gives the server for as long as the application holds it.
+    /// Returns a weak reference, as a function. It yields the server until the application has
+    /// dropped it.
     #[cfg(feature = "metrics")]
     pub(crate) fn downgrade(&self) -> impl Fn() -> Option<Self> + Send + use<A> {
         let shared = Arc::downgrade(&self.0);

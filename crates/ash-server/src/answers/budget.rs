@@ -1,8 +1,8 @@
-//! The limit on the answers that one instance has alive in the store.
+//! `answer_budget`: the limit on the size of one instance's unexpired answers in the store.
 //!
-//! A store cannot shorten an answer's life later, so each answer gets its lifetime from how full
-//! the budget is when it is kept. Shorter lives free their room sooner, so the last part of the
-//! budget takes far more answers a second than the first.
+//! An answer's lifetime cannot be shortened once it is stored. So the lifetime depends on how full
+//! the budget is at that moment. Short-lived answers free their space sooner, so a nearly full
+//! budget can still take many answers a second.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -12,20 +12,22 @@ use ash_store::UnixMillis;
 
 use super::caller::{Caller, Holdings};
 
-/// About what a store needs for an answer beside its text: the key, the times and an index entry.
+/// An estimate of the store's overhead for each answer: its key, its timestamps and an index entry.
 const OVERHEAD_BYTES: usize = 256;
 /// The ledger frees room in steps of this many milliseconds.
 const TICK_MILLIS: u64 = 250;
 
-/// As long as our clients resend by default.
+/// Equal to the time for which our clients resend by default.
 const SHORT_LIFE: Duration = Duration::from_secs(15);
-/// Longer than our clients' longest pause between two copies.
+/// Longer than our clients' longest pause between two resends.
 const SHORTEST_LIFE: Duration = Duration::from_secs(3);
 
-/// The longest life that an answer gets while at most this many eighths of the budget are in use.
+/// `(eighths, lifetime)`: an answer gets at most this lifetime while at most this many eighths of
+/// the budget are in use.
 type Step = (usize, Duration);
 const STEPS: [Step; 3] = [(4, Duration::MAX), (7, SHORT_LIFE), (8, SHORTEST_LIFE)];
-/// A caller that holds more than its share leaves the last quarter to the others.
+/// The steps for a caller that holds more than its share. It cannot use the last quarter of the
+/// budget.
 const STEPS_OVER_SHARE: [Step; 3] = [(4, Duration::MAX), (5, SHORT_LIFE), (6, SHORTEST_LIFE)];
 
 pub(super) struct AnswerBudget {
@@ -36,7 +38,7 @@ pub(super) struct AnswerBudget {
 #[derive(Default)]
 struct Ledger {
     bytes: Holdings,
-    /// Whose bytes are free again at each tick.
+    /// For each tick, the callers whose answers expire then, and how many bytes that frees.
     freed_at_tick: BTreeMap<u64, Vec<(Caller, usize)>>,
 }
 
@@ -45,8 +47,8 @@ impl AnswerBudget {
         Self { limit, ledger: Mutex::default() }
     }
 
-    /// Takes room for a sealed answer of this length. Gives the time at which the answer must end,
-    /// which is `wanted_until` or sooner. `None` if there is no room.
+    /// Reserves space for a sealed answer of this length. Returns when the answer must expire,
+    /// which is `wanted_until` or sooner. Returns `None` if there is no space.
     pub(super) fn reserve(
         &self,
         caller: Caller,
@@ -78,7 +80,7 @@ impl AnswerBudget {
         self.ledger_at(now).bytes.total() as f64 / self.limit as f64
     }
 
-    /// The ledger, without the answers that have ended.
+    /// Locks the ledger, and removes the answers that have expired.
     fn ledger_at(&self, now: UnixMillis) -> MutexGuard<'_, Ledger> {
         let mut ledger = self.ledger.lock().unwrap_or_else(PoisonError::into_inner);
         while let Some(earliest) = ledger.freed_at_tick.first_entry()

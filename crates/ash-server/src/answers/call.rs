@@ -1,4 +1,4 @@
-//! How far one request on a route that keeps answers has come.
+//! The progress of one request on a route that keeps answers.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -13,7 +13,8 @@ use crate::request::Incoming;
 use crate::response::Refusal;
 use crate::state::State;
 
-/// Verification writes this, and the answers layer reads it when the request ends or is dropped.
+/// The state that verification shares with the answers layer. The layer reads it when the request
+/// ends or is cancelled.
 #[derive(Default)]
 pub(crate) struct Call {
     begun: OnceLock<Begun>,
@@ -23,7 +24,7 @@ pub(crate) struct Call {
 }
 
 pub(super) struct Begun {
-    /// When the record of the call's context or book may be deleted.
+    /// When the store may delete the record of the call's context or book.
     pub(super) record_goes_at: UnixMillis,
     pub(super) caller: Caller,
     /// A shutdown waits for as long as this exists.
@@ -33,25 +34,26 @@ pub(super) struct Begun {
 /// The progress of the verifying middleware and the handler, as the answers layer sees it.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Middleware {
-    /// No middleware has claimed the call. Without the answers layer none ever does, since no other
-    /// layer can then come between keeping and verification.
+    /// No middleware has claimed the call. Without an answers layer none ever does, because no
+    /// other layer can then cut the call off between verifying and keeping.
     #[default]
     Unclaimed,
     Running,
-    /// It gave a response with this status, or none because it failed or panicked.
+    /// The middleware has returned a response with this status, or `None` if it failed or panicked.
     Ended(Option<u16>),
-    /// A layer in between gave up on the request, so nobody knows what was committed.
+    /// A layer between the answers layer and the middleware, such as a timeout, cancelled the
+    /// request. It is unknown what the handler committed.
     CutOff,
     /// The response has left the answers layer, and the call was not cut off.
     Concluded,
 }
 
-/// What it takes to seal the answer to one call.
+/// The key and ids for sealing (encrypting) one call's answer.
 pub(crate) struct Sealer {
     pub(super) id: ContextId,
     pub(super) proof: Proof,
     pub(super) key: AnswerKey,
-    /// If set, this is the answer, whatever response the sender gets.
+    /// If set, this refusal is kept as the answer, instead of the response that the sender gets.
     pub(super) substitute: Option<Box<Refusal>>,
 }
 
@@ -68,8 +70,9 @@ impl Sealer {
 }
 
 impl Call {
-    /// To be called just before the spend is sent. From here on, nothing cancels the call. `user`
-    /// is the one to whom the context or book was issued.
+    /// Begins the call, just before the store is asked to spend its context. From then on, a
+    /// disconnect or an outer timeout does not cancel it. `user` is the user to whom the context or
+    /// book was issued.
     pub(crate) fn begin(
         &self,
         state: &State,
@@ -83,22 +86,24 @@ impl Call {
         Ok(())
     }
 
-    /// To be called once this copy's spend is known to have won. Its response is then the answer.
+    /// Marks this request's response as the one to keep. Call it only after this request has spent
+    /// the context.
     pub(crate) fn keep_with(&self, sealer: Box<Sealer>) {
         self.sealer.get_or_init(|| sealer);
     }
 
-    /// To be called when the request has passed verification, and its handler is about to start.
+    /// Records that the request has passed verification, and that its handler is about to run.
     pub(crate) fn set_verified(&self) {
         self.is_verified.store(true, SeqCst);
     }
 
-    /// False if the call is not free to be verified.
+    /// Claims the call for the verifying middleware. Returns false if another attempt is running or
+    /// has spent the context, or if the call is over.
     pub(super) fn claim(&self) -> bool {
         let mut middleware = self.middleware();
         let is_free = match *middleware {
             Middleware::Unclaimed => true,
-            // A layer in between may retry a request that was refused before its spend had won.
+            // A layer in between may retry a request that was refused without spending its context.
             Middleware::Ended(_) => self.sealer().is_none() && !self.is_verified(),
             Middleware::Running | Middleware::CutOff | Middleware::Concluded => false,
         };
@@ -116,14 +121,14 @@ impl Call {
         }
     }
 
-    /// Decides whether the call was cut off, from the status that leaves the answers layer. Nobody
-    /// can claim the call afterwards.
+    /// Ends the call, and decides whether an inner layer cancelled it. `status` is that of the
+    /// response leaving the answers layer. The call cannot be claimed afterwards.
     pub(super) fn conclude(&self, status: Option<u16>) {
         let mut middleware = self.middleware();
         let is_cut_off = match *middleware {
             Middleware::Running | Middleware::CutOff => true,
-            // A timeout can also strike after the handler has ended, while a layer in between
-            // commits. The only sign of that is a timeout's status which the handler did not give.
+            // A timeout can also fire after the handler has returned, while a layer in between is
+            // committing. The only sign of it is a 408 or 504 that the handler did not return.
             Middleware::Ended(own) => status != own && matches!(status, Some(408 | 504)),
             Middleware::Unclaimed | Middleware::Concluded => false,
         };

@@ -1,4 +1,5 @@
-//! Who "one caller" is, when callers share the answers' budget and the cap on calls left behind.
+//! Identifies callers, so that no single caller can use up `answer_budget` or
+//! `max_calls_left_behind`.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -7,13 +8,14 @@ use std::hash::BuildHasher;
 use crate::request::{Incoming, address};
 use crate::state::State;
 
-/// A keyed hash of a caller's identity, so that no one can choose to collide with another.
+/// A hash of a caller's identity. The hash has a random key, so an attacker cannot collide with
+/// another caller on purpose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Caller(pub(super) u64);
 
 impl Caller {
-    /// Callers are told apart as the rate limit does it: by `rate_limit_key`, or else by address.
-    /// `user` is the one to whom the context was issued. It counts before the address, so that
+    /// Identifies a caller by the first of these that is known: its `rate_limit_key`, the `user` to
+    /// whom the context was issued, and its address. The user comes before the address, so that
     /// users behind one proxy do not share their limits.
     pub(super) fn of(state: &State, request: &impl Incoming, user: Option<&str>) -> Self {
         let hasher = &state.keeping.caller_hasher;
@@ -27,7 +29,7 @@ impl Caller {
     }
 }
 
-/// How much of something each caller holds, and all of them together.
+/// How much of a resource (bytes or calls) each caller holds, and the total.
 #[derive(Default)]
 pub(super) struct Holdings {
     total: usize,
@@ -40,7 +42,7 @@ impl Holdings {
         self.total
     }
 
-    /// The total, if no caller counts with more than `most`.
+    /// The total, with each caller's amount capped at `most`.
     pub(super) fn total_counting_each_up_to(&self, most: usize) -> usize {
         self.by_caller.values().map(|&held| held.min(most)).sum()
     }
@@ -55,7 +57,7 @@ impl Holdings {
         *self.by_caller.entry(caller).or_default() += amount;
     }
 
-    /// Takes back an amount that was added for this caller.
+    /// Subtracts an amount that was added for this caller before.
     pub(super) fn remove(&mut self, caller: Caller, amount: usize) {
         self.total -= amount;
         if let Entry::Occupied(mut held) = self.by_caller.entry(caller) {

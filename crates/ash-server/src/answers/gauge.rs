@@ -1,7 +1,7 @@
-//! The gauge of the answers' budget in use.
+//! The metric for how much of `answer_budget` is in use.
 //!
-//! Room comes free as time passes, also when no request arrives. So a task reads the budget each
-//! second, for as long as any answer is alive.
+//! Answers expire even when no request arrives. So a task updates the gauge once a second, until
+//! all answers have expired.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -19,7 +19,8 @@ pub(super) struct BudgetGauge {
     has_task: Arc<AtomicBool>,
 }
 
-/// Lets another task start, also if this one's runtime has stopped.
+/// Clears `has_task` when the task ends, or when its runtime stops and drops it, so that a new task
+/// can start.
 struct ClearOnDrop(Arc<AtomicBool>);
 
 impl Drop for ClearOnDrop {

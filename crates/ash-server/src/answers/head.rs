@@ -5,8 +5,9 @@ use std::fmt;
 use ash_core::answer::MAX_PLAIN_BYTES;
 use ash_core::headers::{ERROR, VERIFIED};
 
-/// A cookie must not be set again by a script that can read it. The others describe one message or
-/// one connection, and would be wrong for the response that brings the answer.
+/// The headers that an answer never includes. `Set-Cookie` is left out because scripts can read an
+/// answer, which would expose an `HttpOnly` cookie. The others describe one message or connection,
+/// and would be wrong in a later response.
 const LEFT_OUT: [&str; 12] = [
     "connection",
     "content-length",
@@ -22,14 +23,15 @@ const LEFT_OUT: [&str; 12] = [
     "upgrade",
 ];
 
-/// A response without its body, as it is kept.
+/// The status and headers of a response, as they are saved in a kept answer.
 pub struct ResponseHead {
     pub(super) status: u16,
     pub(super) headers: Vec<(String, Vec<u8>)>,
 }
 
 impl ResponseHead {
-    /// From the status and all of the headers, with their names in lower case.
+    /// Takes a response's status and all of its headers, with lower-case names. It drops
+    /// `Set-Cookie`, `Date`, `Content-Length` and hop-by-hop headers.
     pub fn new<'h>(status: u16, headers: impl Iterator<Item = (&'h str, &'h [u8])>) -> Self {
         let (mut kept, mut hop_by_hop) = (Vec::new(), Vec::new());
         for (name, value) in headers {
@@ -46,13 +48,14 @@ impl ResponseHead {
         Self { status, headers: kept }
     }
 
-    /// For a call that ended with no response, as when its handler panicked.
+    /// The 500 to keep for a call that ended with no response, as when its handler panicked.
     pub(super) fn bare_500() -> Self {
         Self::new(500, [(VERIFIED, &b"1"[..])].into_iter())
     }
 
-    /// Whether a body of this length is worth copying. An encoded one is not, since a client gets
-    /// its responses decoded, and could not do that for this one.
+    /// Whether a body of this length should be copied into the answer. It is not if it is too large
+    /// or has a `Content-Encoding`. Clients rely on their HTTP library to decompress, and that
+    /// never sees the inside of an answer.
     pub fn keeps_body_of(&self, length: u64) -> bool {
         length <= MAX_PLAIN_BYTES as u64 && !self.is_encoded()
     }

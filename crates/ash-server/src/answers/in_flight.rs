@@ -1,4 +1,5 @@
-//! The calls that have begun and whose answers are not stored yet, and when new ones are refused.
+//! Tracks the calls in flight: those that have begun, and whose answers are not stored yet. It
+//! refuses new calls after a shutdown, or when too many are running in the background.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -11,13 +12,14 @@ use super::caller::{Caller, Holdings};
 use super::report;
 use crate::response::Refusal;
 
-/// The shortest wait that `Retry-After` can name. Clients resend for only 15 seconds.
+/// The shortest delay that `Retry-After` can express. It must be short, because clients resend for
+/// only 15 seconds.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub(crate) struct InFlight {
     /// The calls that began before `shut_down` was called.
     before_shutdown: TaskTracker,
-    /// The calls that began while `shut_down` waited for those.
+    /// The calls that began while `shut_down` was waiting for the earlier ones.
     during_shutdown: TaskTracker,
     left_behind: Arc<LeftBehindCount>,
 }
@@ -36,12 +38,13 @@ impl InFlight {
         }
     }
 
-    /// Lets a call begin, or refuses it. A shutdown waits for as long as the token exists.
+    /// Admits a new call, or refuses it with 429. A shutdown waits until the returned token is
+    /// dropped.
     pub(super) fn admit(&self, caller: Caller) -> Result<TaskTrackerToken, Refusal> {
         self.left_behind.check_room(caller)?;
         for tracker in [&self.before_shutdown, &self.during_shutdown] {
-            // The token comes before the check, so that a shutdown either waits for this call or
-            // is seen by it.
+            // Take the token before checking for a shutdown, to avoid a race. Either the shutdown
+            // waits for this call, or this call sees the shutdown.
             let token = tracker.token();
             if !tracker.is_closed() {
                 return Ok(token);
@@ -65,11 +68,12 @@ impl InFlight {
         self.before_shutdown.is_closed()
     }
 
-    /// Waits until no call is in flight, and none can begin.
+    /// Waits until no call is in flight and no new one can begin.
     ///
-    /// A slow handler may run for longer than clients resend, and a balancer may send each of their
-    /// copies here. So new calls are served until the earlier ones have ended. They are refused
-    /// only after that, since under steady traffic the wait would otherwise never end.
+    /// This has two phases. New calls are still accepted until the earlier ones have ended.
+    /// Refusing them at once could fail them: a slow handler can outlast a client's resends, and a
+    /// load balancer may send every resend here. In the second phase new calls are refused, because
+    /// under steady traffic the wait would otherwise never end.
     pub(crate) async fn shut_down(&self) {
         let refuse_new_calls = CloseOnDrop(&self.during_shutdown);
         self.before_shutdown.close();
@@ -79,8 +83,8 @@ impl InFlight {
     }
 }
 
-/// An application that gives up waiting for `shut_down` is about to exit, so it must begin no more
-/// calls either.
+/// Refuses new calls even if the `shut_down` future is dropped. An application that stops waiting
+/// is about to exit, so it must not begin more calls.
 struct CloseOnDrop<'a>(&'a TaskTracker);
 
 impl Drop for CloseOnDrop<'_> {
@@ -89,10 +93,11 @@ impl Drop for CloseOnDrop<'_> {
     }
 }
 
-/// The calls that go on although nobody waits for their responses.
+/// Counts the calls that are left behind: still running after their clients have gone.
 struct LeftBehindCount {
     max: usize,
-    /// Below half of the cap no one is refused, so a healthy server's calls take no lock.
+    /// Whether the count has reached half of `max`. Below that no call is refused, so admitting one
+    /// needs no lock.
     is_half_full: AtomicBool,
     calls: Mutex<Holdings>,
 }
@@ -109,8 +114,8 @@ impl LeftBehindCount {
                  send the same signed request again later",
             ));
         }
-        // A caller that hangs up on many calls at once can hold any number. Only half of the cap
-        // counts against the others, or it could lock them all out.
+        // One caller can exceed its share by disconnecting from many running calls at once. Count
+        // at most half of the limit for each caller, so that it cannot lock the others out.
         if calls.total() >= self.max && calls.total_counting_each_up_to(self.half()) >= self.max {
             return Err(not_now(
                 "the server has reached `max_calls_left_behind`, its limit on calls that are still \
@@ -135,7 +140,7 @@ impl LeftBehindCount {
     }
 }
 
-/// One call's place in the count of those left behind.
+/// Counts one call as left behind, until this is dropped.
 pub(super) struct CountedCall {
     count: Arc<LeftBehindCount>,
     caller: Caller,
@@ -148,8 +153,8 @@ impl Drop for CountedCall {
     }
 }
 
-/// After a 429 clients wait and keep their book. After a 500 they would fetch a new one, and so use
-/// up their rate limit.
+/// A refusal that asks the client to retry. It is a 429, after which clients wait and keep their
+/// book. After a 500 they would fetch a new book, which uses up their rate limit.
 fn not_now(message: &'static str) -> Refusal {
     Refusal::rate_limited(message, RETRY_AFTER)
 }

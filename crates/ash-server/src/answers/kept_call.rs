@@ -1,4 +1,4 @@
-//! A request whose response may be kept, as the answers layer or the middleware drives it.
+//! [`KeptCall`], through which an adapter keeps a request's response.
 
 use std::fmt;
 use std::pin::pin;
@@ -22,10 +22,11 @@ use crate::adapter::{Adapter, Outcome};
 use crate::body::Buffered;
 
 impl<A: Adapter> Server<A> {
-    /// For the answers layer: the call to run a request in, or `None` if it goes on untouched.
+    /// For the answers layer: opens a call for a signed write. Returns `None` if the request's
+    /// response cannot be kept, and the layer should just pass it on.
     ///
-    /// The path is not looked at, since middleware in between may rewrite it. Whether the route
-    /// keeps answers is decided where the request is verified.
+    /// This ignores the path, because inner middleware may still rewrite it. The verifying
+    /// middleware decides whether the route keeps answers.
     #[doc(hidden)]
     pub fn open_call(&self, request: &A::Request) -> Option<KeptCall<A>> {
         let may_be_kept = self.state().routes.may_keep_answer(A::method(request))
@@ -34,12 +35,15 @@ impl<A: Adapter> Server<A> {
     }
 }
 
-/// One request whose response may become a kept answer. From [`Guard::kept_call`](crate::adapter::Guard::kept_call).
+/// One request whose response may become a kept answer.
+/// [`Guard::kept_call`](crate::adapter::Guard::kept_call) returns it.
 ///
-/// Inside [`run_to_end`](Self::run_to_end), middleware calls [`verify`](Self::verify) and the
-/// handler as usual. It then passes the response, or the refusal, to [`keep`](Self::keep) or
-/// [`keep_streamed`](Self::keep_streamed). If it is dropped before that, as by a panic, the answer
-/// is a bare 500.
+/// Middleware does the following inside [`run_to_end`](Self::run_to_end). It calls
+/// [`verify`](Self::verify), and then the handler as usual. It then passes the response or refusal
+/// to [`keep`](Self::keep) or [`keep_streamed`](Self::keep_streamed).
+///
+/// If the `KeptCall` is dropped before that, as when the handler panics, the kept answer is a 500
+/// with an empty body.
 #[must_use]
 pub struct KeptCall<A: Adapter> {
     server: Server<A>,
@@ -52,17 +56,20 @@ impl<A: Adapter> KeptCall<A> {
         Self { server, call: Arc::default(), is_answered: false }
     }
 
-    /// For the answers layer: what to put into the request, in place of the ticket that it has.
+    /// For the answers layer: returns the ticket to put into the request's extensions. `outer` is
+    /// the ticket that the request already had, if any.
     #[doc(hidden)]
     pub fn ticket(&self, outer: Option<Ticket>) -> Ticket {
         Ticket::new(self.server.state(), &self.call, outer)
     }
 
-    /// For the answers layer: to be called with the status of the response that leaves it, if there
-    /// is one. Tells whether that response counts as the handler's, and so must be marked.
+    /// For the answers layer: ends the call. `status` is that of the response leaving the layer, or
+    /// `None` if the inner service failed. Returns true if the response counts as the handler's,
+    /// and so needs the headers of a verified response.
     #[doc(hidden)]
     pub fn conclude(&self, status: Option<u16>) -> bool {
-        // This comes first, since a layer in between may have left verification running in a task.
+        // Conclude even a call that has not begun, because a layer in between may have left its
+        // verification running in another task.
         self.call.conclude(status);
         if self.call.begun().is_none() {
             return false;
@@ -78,8 +85,8 @@ impl<A: Adapter> KeptCall<A> {
         self.call.is_verified()
     }
 
-    /// For middleware that keeps an answer itself, because no answers layer is around it. Warns
-    /// once, with `cure`.
+    /// Warns once that the verifying middleware kept an answer itself, because there is no answers
+    /// layer. `cure` tells the user how to add one.
     #[doc(hidden)]
     pub fn warn_of_missing_layer(&self, cure: &str) {
         if self.awaits_answer() {
@@ -91,8 +98,12 @@ impl<A: Adapter> KeptCall<A> {
         }
     }
 
-    /// Runs all that is left of a request. If the returned future is dropped once the spend has
-    /// been sent, `spawn` gets the rest, to [finish](LeftBehind::finish) in a task of its own.
+    /// Runs `work`, which verifies and handles the request, so that a disconnect cannot interrupt
+    /// the handler.
+    ///
+    /// If the returned future is dropped after the store was asked to spend the context, the
+    /// unfinished work is passed to `spawn`. That function must run [`LeftBehind::finish`] in a
+    /// background task.
     pub fn run_to_end<F: Future, W: FnOnce(Self) -> F>(
         self,
         work: W,
@@ -102,7 +113,8 @@ impl<A: Adapter> KeptCall<A> {
         RunToEnd::new(work(self), move || leave_behind(&server, &call), spawn)
     }
 
-    /// As [`Guard::verify`](crate::adapter::Guard::verify). A later copy's refusal brings the answer.
+    /// Like [`Guard::verify`](crate::adapter::Guard::verify). If the request is a resend whose
+    /// context is already spent, its refusal carries the kept answer.
     pub async fn verify<E>(
         &self,
         request: &A::Request,
@@ -111,27 +123,28 @@ impl<A: Adapter> KeptCall<A> {
         self.server.guard_for(request).verify_call(request, body, Some(&self.call)).await
     }
 
-    /// Whether the response is to be kept. If not, middleware need not touch it.
+    /// Whether the response should be kept. If not, middleware can pass it on unchanged.
     pub fn awaits_answer(&self) -> bool {
         self.call.sealer().is_some()
     }
 
-    /// Keeps a response whose body is at hand. `None` leaves the body out. It does not wait for
-    /// the store.
+    /// Keeps a response whose body is already in memory. With `None`, the answer has no body. This
+    /// does not wait for the store.
     pub fn keep(mut self, head: ResponseHead, body: Option<&[u8]>) {
         let body = body.filter(|body| head.keeps_body_of(body.len() as u64)).map(<[u8]>::to_vec);
-        // The memory store is done at once, and then needs no task.
+        // Poll once before spawning. The memory store finishes at once, and so needs no task.
         let mut work = Box::pin(self.answer(head, body));
         if work.as_mut().now_or_never().is_none() {
             tokio::spawn(work);
         }
     }
 
-    /// Keeps a response whose body is still arriving, and has a length that
-    /// [`ResponseHead::keeps_body_of`] allows. `data` gives the bytes in one of the body's items.
+    /// Keeps a response with a streamed body. [`ResponseHead::keeps_body_of`] must allow its
+    /// `length`. `data` returns the bytes in one item of the stream.
     ///
-    /// Gives the stream to send in the body's place, and the work that feeds it, for a task of its
-    /// own. That reads the body to its end, also if the client has gone.
+    /// Returns a stream and a future. Send the stream to the client in place of the body, and spawn
+    /// the future, which feeds the stream. The future reads the body to its end even if the client
+    /// disconnects.
     pub fn keep_streamed<S: Stream<Item = Result<T, E>> + Unpin, T, E>(
         mut self,
         head: ResponseHead,
@@ -150,14 +163,16 @@ impl<A: Adapter> KeptCall<A> {
         (stream::poll_fn(move |context| forwarded.poll_recv(context)), work)
     }
 
-    /// For a response whose body middleware has no way to read. Warns once, with `cure`.
+    /// Keeps a response without its body, because the middleware cannot read the body's type. It
+    /// logs a warning once, in which `cure` tells the user how to fix that.
     pub fn keep_unreadable(self, head: ResponseHead, cure: &str) {
         let warning = &self.server.state().keeping.warned.unreadable_body;
         warning.log_once("answers are kept without their bodies", cure);
         self.keep(head, None);
     }
 
-    /// `None` if the body failed, or did not have the length that it declared.
+    /// Forwards the body to the client, and returns a copy of it. Returns `None` if the body failed
+    /// or did not have its declared length, or if the client left and the call's time ran out.
     async fn copy_while_forwarding<T, E>(
         &self,
         mut body: impl Stream<Item = Result<T, E>> + Unpin,
@@ -178,7 +193,8 @@ impl<A: Adapter> KeptCall<A> {
             };
             let Some(item) = item else { return (copy.len() as u64 == length).then_some(copy) };
             let copied = item.as_ref().ok().map(|item| copy.extend_from_slice(data(item)));
-            // This fails if the client has gone, which is when the answer is needed most.
+            // Sending fails if the client has disconnected. Keep reading, because that is when the
+            // answer is needed.
             let _ = client.send(item);
             if copied.is_none() || copy.len() as u64 > length {
                 return None;
@@ -197,7 +213,8 @@ impl<A: Adapter> KeptCall<A> {
     }
 }
 
-/// Lets a call go on with no one waiting for it. `None` if it has not begun.
+/// Allows a call to continue in the background. Returns `None` if the call has not begun, and so
+/// can be cancelled.
 fn leave_behind<A: Adapter>(server: &Server<A>, call: &Call) -> Option<Reprieve> {
     let (state, begun) = (server.state(), call.begun()?);
     let time_left = begun.record_goes_at.since(UnixMillis::from(state.now()));

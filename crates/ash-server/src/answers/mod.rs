@@ -1,23 +1,28 @@
-//! Kept answers: the response to the copy of a request that ran, for the copies that come later.
+//! Kept answers. A client may send one signed request several times, and each of those is a *copy*.
+//! At most one copy runs the handler. Its response is stored, and later copies get it.
 //!
-//! An answer's whole way:
+//! The steps, in order:
 //!
-//! 1. The answers layer opens a [`KeptCall`] for a signed write, and puts its [`Ticket`] into the
-//!    request (`kept_call.rs`). Without the layer, the verifying middleware opens the call itself.
+//! 1. The answers layer opens a [`KeptCall`] for each signed write, and puts the call's [`Ticket`]
+//!    into the request (`kept_call.rs`). Without that layer, the verifying middleware opens the
+//!    call itself.
 //! 2. The verifying middleware claims the ticket if the route keeps answers (`ticket.rs`).
-//! 3. Just before the spend is sent, the call begins (`call.rs`). It is refused instead if the
-//!    server has stopped, or too many calls are left behind (`in_flight.rs`).
-//! 4. From then on, a dropped request goes on in a task of its own (`run_to_end.rs`).
-//! 5. The copy whose spend wins gets the key that seals its answer (`call.rs`).
-//! 6. The response that leaves the layer is copied (`kept_call.rs`, `head.rs`), unless a timeout
-//!    inside the layer cut the call off.
-//! 7. The copy is sealed, given a lifetime that fits the budget (`budget.rs`), and stored in the
-//!    background (`store.rs`).
-//! 8. A later copy of the request is refused as a replay, and the refusal brings the answer
+//! 3. The call *begins* just before the store is asked to spend the context (`call.rs`). It is
+//!    refused instead if the server has shut down, or if too many calls are *left behind*: still
+//!    running after their clients have gone (`in_flight.rs`).
+//! 4. From then on, if the framework cancels the request, it continues in a background task
+//!    (`run_to_end.rs`).
+//! 5. The one copy that succeeds in spending the context gets the key that *seals* (encrypts) the
+//!    answer (`call.rs`).
+//! 6. The response is captured as it leaves the answers layer (`kept_call.rs`, `head.rs`). Nothing
+//!    is kept if a timeout inside that layer *cut the call off*.
+//! 7. The response is sealed, given a lifetime that fits the budget (`budget.rs`), and stored in
+//!    the background (`store.rs`).
+//! 8. A later copy of the request is refused as a replay, and that refusal carries the answer
 //!    (`store.rs`).
 //!
-//! Nothing here lets a request past verification. Whatever goes wrong, a later copy is still
-//! refused, and its caller is merely left in doubt.
+//! Nothing here lets a request past verification. If any step fails, a later copy is still refused.
+//! The client then only fails to learn whether its call ran.
 
 mod budget;
 mod call;
@@ -44,7 +49,7 @@ pub use ticket::{Claim, Ticket};
 
 use crate::state::settings::Settings;
 
-/// What a server holds for its kept answers.
+/// The server's state for kept answers.
 pub(crate) struct Keeping {
     budget: AnswerBudget,
     pub(crate) in_flight: InFlight,

@@ -10,10 +10,11 @@ use ash_store::{StoreError, UnixMillis};
 use crate::response::report::doubtful_option;
 use crate::state::State;
 
-/// A failing store or a full budget drops every answer, and must not flood the log.
+/// The least time between two warnings about dropped answers with the same reason. A failing store
+/// or a full budget drops every answer, and must not flood the log.
 const DROP_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What has been logged already.
+/// Tracks which warnings have been logged, so that they are not repeated.
 #[derive(Default)]
 pub(super) struct Warned {
     pub(super) cut_off: Warning,
@@ -36,7 +37,7 @@ impl Warned {
     }
 }
 
-/// A mistake in an application's order of layers.
+/// A warning about the order of the application's layers, which is logged only once.
 pub(super) struct Warning(Once);
 
 impl Default for Warning {
@@ -73,11 +74,11 @@ pub(super) fn calls_left_behind_changed(_by: f64) {
 
 /// Why a call ran, but has no kept answer.
 pub(crate) enum Dropped {
-    /// Its sender was not the one to whom its context was issued.
+    /// The sender was not the user to whom the context was issued.
     OtherCaller,
-    /// Its context's record was due to go before it ended.
+    /// The call ended too late: the store may already have deleted its context's record.
     TooLate,
-    /// A layer inside the answers layer gave up on it.
+    /// A layer inside the answers layer, such as a timeout, cancelled the call.
     CutOff,
     NotSealed(ash_core::Error),
     OverBudget,

@@ -1,7 +1,7 @@
-//! A future that, once it has come far enough, goes on when it is dropped.
+//! A future that continues in a background task if it is dropped after its call has begun.
 //!
-//! Frameworks cancel a request by dropping its future, when its client hangs up or an outer layer
-//! times out. Only then does the work move to a task, so a usual request costs none.
+//! Frameworks cancel a request by dropping its future, when the client disconnects or an outer
+//! layer times out. The work moves to a task only then, so a normal request spawns no task.
 
 use std::fmt;
 use std::pin::Pin;
@@ -12,16 +12,18 @@ use tracing::{Instrument, Span};
 
 use super::in_flight::CountedCall;
 
-/// The terms on which a call goes on with nobody waiting for it.
+/// Permission for a cancelled call to continue in the background, for at most `time_left`. It
+/// counts towards `max_calls_left_behind` while this exists.
 pub(super) struct Reprieve {
     pub(super) time_left: Duration,
     pub(super) _counted: CountedCall,
 }
 
 pub(super) struct RunToEnd<F, R: Fn() -> Option<Reprieve>> {
-    /// `None` once it has ended or panicked.
+    /// The request's future. `None` once it has completed or panicked.
     work: Option<Pin<Box<F>>>,
-    /// Gives `None` while the work may still be cancelled.
+    /// Called on drop. It returns `None` if the call has not begun, and the work is then simply
+    /// cancelled.
     reprieve: R,
     spawn: fn(LeftBehind<F>),
     /// The span that the work was first polled in.
@@ -38,7 +40,7 @@ impl<F: Future, R: Fn() -> Option<Reprieve> + Unpin> Future for RunToEnd<F, R> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
-        // It is taken out while it runs, so that work which panics is never spawned.
+        // Take the work out while polling it. If it panics, `drop` then finds nothing to spawn.
         let Some(mut work) = self.work.take() else { return Poll::Pending };
         let poll = work.as_mut().poll(context);
         if poll.is_pending() {
@@ -61,7 +63,8 @@ impl<F, R: Fn() -> Option<Reprieve>> Drop for RunToEnd<F, R> {
     }
 }
 
-/// The rest of a call whose client has hung up, or whose time an outer layer has ended.
+/// The unfinished work of a call whose client has disconnected, or that an outer layer has timed
+/// out. The adapter spawns [`finish`](Self::finish) as a task.
 #[must_use = "the call's handler has not ended"]
 pub struct LeftBehind<F> {
     work: Pin<Box<F>>,
@@ -70,7 +73,8 @@ pub struct LeftBehind<F> {
 }
 
 impl<F: Future> LeftBehind<F> {
-    /// Runs it in the request's tracing span, until it ends or its context's record is due to go.
+    /// Runs the rest of the call, in the request's tracing span. The call is cancelled if it is
+    /// still running a minute after its context or book has expired.
     pub async fn finish(self) {
         let Self { work, reprieve, span } = self;
         let _ = tokio::time::timeout(reprieve.time_left, work).instrument(span).await;

@@ -1,4 +1,4 @@
-//! Sealing an answer, getting it into the store, and fetching it for a later copy.
+//! Seals (encrypts) an answer, stores it, and fetches it for a resent request.
 
 use std::time::Duration;
 
@@ -16,12 +16,14 @@ use crate::response::{Refusal, Reply, Settlement};
 use crate::state::State;
 use crate::wait::WaitLimit;
 
-/// Long enough for a store to fail over, and shorter than the 15 seconds that clients wait.
+/// How long to retry storing an answer. It is long enough for a store to fail over, and shorter
+/// than the 15 seconds for which clients resend.
 const RETRY_FOR: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// Keeps a response as the answer to a call whose spend has won. `None` leaves the body out.
+/// Keeps the response of a call that has spent its context. If `body` is `None`, the answer has no
+/// body.
 pub(super) async fn keep<A: Adapter>(
     server: &Server<A>,
     call: &Call,
@@ -67,14 +69,14 @@ pub(super) async fn keep<A: Adapter>(
     }
 }
 
-/// What to tell the holder of a spent context: its answer, or that none is there yet.
+/// Looks up the answer for a spent context. Returns `Pending` if none is stored yet.
 pub(crate) async fn fetch(state: &State, id: &ContextId, wait: &mut WaitLimit) -> Settlement {
     match wait.run(state.store.get_answer(id, state.now().into())).await {
         Ok(Some(answer)) => {
             report::answer_replayed();
             Settlement::Answer(answer)
         }
-        // If the store fails, "pending" is still the right thing to say: the client asks again.
+        // "Pending" is also right if the store fails, because it makes the client resend.
         Ok(None) | Err(_) => Settlement::Pending,
     }
 }
@@ -93,7 +95,8 @@ fn seal(
     let mut answer = Answer::new(head.status, sealer.proof);
     (answer.headers, answer.body) = (head.headers, body);
     sealer.key.seal(&answer).or_else(|_| {
-        // The headers alone are too long. The status still tells the caller how its call went.
+        // The headers alone exceed the size limit. Keep only ASH's own headers, and no body. The
+        // status still tells the client how its call ended.
         answer.headers.retain(|(name, _)| tells_who_answered(name));
         answer.body = None;
         sealer.key.seal(&answer)

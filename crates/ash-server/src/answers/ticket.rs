@@ -1,4 +1,5 @@
-//! How the verifying middleware finds the call that the answers layer has opened further out.
+//! Connects the answers layer with the verifying middleware inside it, through the request's
+//! extensions.
 
 use std::fmt;
 use std::sync::{Arc, Weak};
@@ -6,15 +7,17 @@ use std::sync::{Arc, Weak};
 use super::call::Call;
 use crate::state::State;
 
-/// The answers layer puts this into the request's extensions.
+/// A value that the answers layer puts into a request's extensions. The verifying middleware uses
+/// it to reach the state that the layer holds for this request.
 ///
-/// It does not keep its call alive, so a handler that holds on to the request delays no shutdown.
+/// It holds only a weak reference, so a handler that keeps the request cannot delay a shutdown.
 #[derive(Clone, Debug)]
 pub struct Ticket {
-    /// The address of the server's state. A request may pass the layers of several servers.
+    /// Identifies the server, by the memory address of its state. A request may pass through the
+    /// layers of several servers.
     server: usize,
     call: Weak<Call>,
-    /// The ticket of a layer further out.
+    /// The ticket of an outer answers layer, if the request has passed one.
     outer: Option<Box<Self>>,
 }
 
@@ -27,9 +30,9 @@ impl Ticket {
     pub(crate) fn claim(&self, state: &State) -> Option<Claim> {
         let tickets = std::iter::successors(Some(self), |ticket| ticket.outer.as_deref());
         let ticket = tickets.filter(|ticket| ticket.server == id_of(state)).last()?;
-        // A layer in between may pass a request on while another try runs, after one has spent the
-        // context, or after the answers layer has dropped it. That response may never reach the
-        // client, so it gets a call that nobody keeps.
+        // The claim can fail. A layer in between may pass the request on while another attempt
+        // runs, after one has spent the context, or after the answers layer has dropped it. That
+        // response may never reach the client, so give it a dummy call whose answer is not kept.
         Some(Claim(ticket.call.upgrade().filter(|call| call.claim()).unwrap_or_default()))
     }
 }
@@ -38,14 +41,15 @@ fn id_of(state: &State) -> usize {
     std::ptr::from_ref(state).addr()
 }
 
-/// The verifying middleware's hold on a call of the answers layer.
+/// Shows that the verifying middleware is handling a call that the answers layer opened.
 ///
-/// If it is dropped before [`end`](Self::end), other than by a panic, the call was cut off.
+/// If the claim is dropped before [`end`](Self::end), the call counts as cut off, unless a panic
+/// dropped it.
 #[must_use]
 pub struct Claim(pub(crate) Arc<Call>);
 
 impl Claim {
-    /// To be called when the middleware returns, with the status of its response if it has one.
+    /// Ends the claim when the middleware returns. `status` is that of its response, if it has one.
     pub fn end(self, status: Option<u16>) {
         self.0.end_middleware(status);
     }
@@ -53,7 +57,8 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        // A handler that panics has ended. A layer in between may make a response of that.
+        // A panic counts as the handler's end, not as a cancellation. A layer in between may turn
+        // it into a response, which is then kept.
         if std::thread::panicking() {
             self.0.end_middleware(None);
         }

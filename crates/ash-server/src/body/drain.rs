@@ -39,7 +39,8 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Leftover<S> {
     ) -> Option<Self> {
         body.buffer = Buffer::default();
         if body.progress == Progress::Open && may_end_soon(request) {
-            // Boxed, so that the futures of requests with nothing left to read stay small.
+            // Box this large future, so that requests with nothing to drain do not pay for its
+            // size.
             Box::pin(body.drop_chunks(GRACE)).await;
         }
         let time_limit = match body.progress {
@@ -72,6 +73,9 @@ impl<S> fmt::Debug for Leftover<S> {
 
 impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Buffered<S> {
     /// Reads and discards the rest of a refused request's body, for at most `time_limit`.
+    ///
+    /// Adapters should use [`Server::leftover`](crate::Server::leftover) instead, which chooses the
+    /// time limit and tells them when to close the connection.
     pub async fn discard(mut self, time_limit: Duration) {
         self.buffer = Buffer::default();
         self.drop_chunks(time_limit).await;

@@ -91,7 +91,7 @@ impl BodyReader<'_> {
         if let Some(reservation) = &mut body.buffer.reservation {
             return reservation.grow_to(at_most).ok_or(ReadFailure::NoRoom);
         }
-        // Boxed, so that the futures of all other requests stay small.
+        // Box this large future, so that requests with small bodies do not pay for its size.
         let mut reserve =
             Box::pin(self.budget.reserve(at_most, self.owner, self.shared_connection));
         let reservation = match reserve.as_mut().now_or_never() {

@@ -13,7 +13,7 @@ use crate::state::settings::{MAX_LIFETIME, Settings};
 /// misspelt, and gets a warning.
 const STEMS: [&str; 3] = ["ASH_RATE", "ASH_TIMESTAMP", "ASH_TRUST"];
 
-/// A variable that is empty counts as not set.
+/// Applies the variables to the settings. An empty variable counts as not set.
 pub(super) fn apply(
     settings: &mut Settings,
     variables: impl Iterator<Item = (OsString, OsString)>,

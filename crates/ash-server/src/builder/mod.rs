@@ -109,8 +109,8 @@ impl<A: Adapter> Builder<A> {
         self.check(bytes <= MAX_BODY_BYTES, "max_body_bytes", "at most 10 MiB")
     }
 
-    /// Sets the total memory for request bodies that are waiting to be verified. The default is 256
-    /// MiB, and the minimum is twice [`max_body_bytes`](Self::max_body_bytes).
+    /// Sets the total memory for request bodies that are waiting to be verified. The default is
+    /// 256 MiB, and the minimum is twice [`max_body_bytes`](Self::max_body_bytes).
     ///
     /// Only bodies over 64 KiB count. If the budget is full, such a body waits for up to
     /// [`body_timeout`](Self::body_timeout), and then gets 429. The requests of one context or book

@@ -11,7 +11,8 @@ pub(super) struct Asked {
     pub(super) wants_book: bool,
 }
 
-/// Other keys are ignored: older clients ask for a lifetime or mode, which only the server chooses.
+/// The JSON of a context request. Unknown keys are ignored: older clients ask for a lifetime or
+/// mode, but only the server may choose those.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Fields {
@@ -20,7 +21,8 @@ struct Fields {
     query: Option<String>,
     binding: Option<String>,
     previous_context_id: Option<String>,
-    /// Of any type, since older clients may send a key of this name for reasons of their own.
+    /// `true` asks for a book. Any other value is ignored, because older clients may use this key
+    /// for something else.
     #[serde(default)]
     book: serde_json::Value,
 }
@@ -35,11 +37,11 @@ impl Asked {
         if json.starts_with(b"\xEF\xBB\xBF") {
             return Err(invalid("starts with a byte-order mark"));
         }
-        // serde would also take an array, as the fields in order.
+        // Require an object. serde would also accept an array of the fields in order.
         if !json.trim_ascii_start().starts_with(b"{") {
             return Err(invalid("is not a JSON object"));
         }
-        // serde_json's own message can quote the body.
+        // Report only the position, because serde_json's own message can quote the body.
         let asked: Fields = serde_json::from_slice(json).map_err(|error| {
             invalid(&format!("is malformed at line {} column {}", error.line(), error.column()))
         })?;

@@ -14,15 +14,17 @@ use crate::state::State;
 use crate::state::details::{BookDetails, encode};
 use crate::wait::WaitLimit;
 
-/// A book as its client gets it.
+/// A book as it is sent to the client.
 pub(super) struct IssuedBook {
     book: Book,
     routes: BookRoutes,
-    /// The bound headers. A client keeps a book for each set of their values.
+    /// The names of the bound headers. A client needs a separate book for each combination of their
+    /// values.
     vary: BTreeSet<String>,
 }
 
-/// `None` if the store does not take the book, and the client is better off with its context alone.
+/// Creates and stores a book. Returns `None` if storing it failed and the client should get its
+/// context [without a book](sends_context_alone).
 pub(super) async fn issue_book(
     state: &State,
     request: &impl Incoming,
@@ -56,9 +58,12 @@ pub(super) async fn issue_book(
     Ok(Some(IssuedBook { book, routes, vary }))
 }
 
-/// A client that gets a context alone asks for no book for a minute. It then needs a context for
-/// each call, which uses up its rate limit and triples its load on a store that is already slow.
-/// A refusal costs it only this call, so that is the better answer unless the trouble may last.
+/// Whether to send the context without a book, instead of failing the request, when the book cannot
+/// be stored.
+///
+/// A client that gets no book does not ask again for a minute. It then fetches a context for each
+/// call, which uses up its rate limit and triples its load on a store that is already slow. A
+/// refusal costs it only one call, so refuse unless the problem is likely to last.
 fn sends_context_alone(state: &State, cause: &StoreError) -> bool {
     match cause {
         StoreError::Full => true,

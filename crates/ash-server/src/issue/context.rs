@@ -31,7 +31,8 @@ pub(crate) async fn issue_context(
 
     let mut expires_at = now + draft.lifetime.unwrap_or(settings.lifetime).min(MAX_LIFETIME);
     if let Some((previous, _)) = &predecessor {
-        // Spending this context will need the previous one's record.
+        // Expire no later than the previous context's record is deleted, because spending this
+        // context links to that record.
         expires_at = expires_at.min(previous.keep_until());
     }
     let issued = IssuedContext {
@@ -64,7 +65,8 @@ pub(crate) async fn issue_context(
     Ok(issued)
 }
 
-/// The spent record that a draft wants to continue, and the hash of its proof.
+/// Checks that a draft may continue the chain from context `id`. Returns that context's record, and
+/// the hash of the proof that spent it.
 async fn find_predecessor(
     state: &State,
     id: &ContextId,

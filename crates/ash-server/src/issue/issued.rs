@@ -1,18 +1,19 @@
-//! A context as its client gets it.
+//! A context as it is sent to the client.
 
 use ash_core::{ChainHash, ContextId, Mode, Nonce, Scope};
 use ash_store::UnixMillis;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-/// A context that is ready for its client.
+/// A context that has been issued. Serialize it as JSON to send it to the client.
 ///
-/// It serializes as `{"contextId", "nonce", "binding", "expiresAt", "mode", "scope"}`, with
-/// `"keepsAnswer"` where that applies. That holds the nonce, so send it with `Cache-Control: no-store` and keep it out of logs.
+/// The JSON has `contextId`, `nonce`, `binding`, `expiresAt` and `mode`, and also `scope` and
+/// `keepsAnswer` where they apply. The nonce is the context's secret, so send the JSON with
+/// `Cache-Control: no-store`, and keep it out of logs.
 #[derive(Clone, Debug)]
 pub struct IssuedContext {
     pub(crate) id: ContextId,
     pub(crate) nonce: Option<Nonce>,
-    /// In the notation of the context's scheme.
+    /// The endpoint, in the format of the context's scheme (current or ASHv1).
     pub(crate) binding: String,
     pub(crate) expires_at: UnixMillis,
     pub(crate) mode: Mode,
@@ -31,7 +32,7 @@ impl IssuedContext {
         &self.id
     }
 
-    /// When it expires.
+    /// When the context expires.
     pub fn expires_at(&self) -> UnixMillis {
         self.expires_at
     }

@@ -14,8 +14,8 @@ use crate::state::State;
 use crate::state::rate_limit::Allowance;
 use crate::wait::WaitLimit;
 
-/// Room for the longest binding with every character escaped. Such a body is small, and so needs
-/// no context or book to own a share of the budget.
+/// The size limit for a context request. It fits the longest binding with every character escaped.
+/// A body of this size takes nothing from the body budget, so it needs no owner there.
 const MAX_REQUEST_BYTES: usize = SMALL_BODY_BYTES;
 
 #[derive(Serialize)]
@@ -53,10 +53,12 @@ async fn issue(
 ) -> Result<Reply, Refusal> {
     let json = state.body_reader(request, "", MAX_REQUEST_BYTES).read(body).await?;
     let (draft, book_prefix) = make_draft(state, request, &json)?;
-    // Boxed to keep this future small, since frameworks copy it for each request.
+    // Box the large futures below. Frameworks copy this function's future for each request, so it
+    // should stay small.
     let context = Box::pin(issue_context(state, draft, wait)).await?;
 
-    // Only a client that is given a context is given a book.
+    // Issue the book only after the context, so that a client whose context is refused gets no book
+    // either.
     let book = match book_prefix {
         Some(prefix) => Box::pin(issue_book(state, request, prefix, wait)).await?,
         None => None,
@@ -64,7 +66,8 @@ async fn issue(
     Ok(Reply::issued(&Issued { context, book }))
 }
 
-/// The context to issue and, if a book goes with it, the public prefix that it was asked under.
+/// Builds the draft of the context. If a book should be issued too, also returns the public prefix
+/// for that book.
 fn make_draft<'s>(
     state: &'s State,
     request: &impl Incoming,

@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::draft::HeaderList;
 
-/// Headers with these prefixes describe one request, so clients do not copy them to the context
-/// request. They cannot be bound.
+/// `bind_headers` refuses headers with these prefixes. They describe one request, so clients do not
+/// copy them to the context request.
 const UNSENT_PREFIXES: [&str; 4] = ["content-", "if-", "sec-websocket-", "x-ash-"];
-/// More headers that cannot be bound. Clients omit or change them in the context request, or they
-/// are hop-by-hop headers.
+/// Headers that `bind_headers` refuses by name. Clients omit or change them in the context request,
+/// or they are hop-by-hop headers.
 const UNSENT: [&str; 11] = [
     "accept",
     "accept-encoding",

@@ -1,4 +1,4 @@
-//! Keeps a flood of equal refusals from flooding the log.
+//! Rate-limits the logging of refusals.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hasher};
@@ -11,10 +11,12 @@ use super::Refusal;
 
 const WINDOW: Duration = Duration::from_secs(10);
 const EVENTS_PER_WINDOW: u32 = 20;
-/// An application's hooks can make any number of messages. Beyond this many, only the code counts.
+/// The most kinds of refusal that are tracked. Hooks can produce any number of different messages,
+/// so beyond this, new messages are grouped by their error code alone.
 const MAX_KINDS: usize = 512;
 
-/// Limits the log events for each kind of refusal, so that a flood of one kind hides no other.
+/// Limits the log events for each kind of refusal (its code and message). A flood of one kind then
+/// cannot hide the others.
 #[derive(Default)]
 pub(crate) struct LogLimit(Mutex<HashMap<Kind, Window>>);
 
@@ -34,7 +36,7 @@ struct Window {
 /// Whether a refusal goes to the log.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Logging {
-    /// It does. This many equal ones were left out before it.
+    /// Log it. `suppressed` refusals of its kind were left out since the last one that was logged.
     Log {
         suppressed: u64,
     },
@@ -51,7 +53,8 @@ impl LogLimit {
         let window =
             windows.entry(kind).or_insert(Window { started_at: now, logged: 0, suppressed: 0 });
 
-        // Threads can arrive slightly out of order, and the clock can be set back.
+        // `now` can be before the window's start, because threads arrive out of order or the clock
+        // was set back. So use the distance in either direction.
         let elapsed = now.duration_since(window.started_at).unwrap_or_else(|back| back.duration());
         if elapsed >= WINDOW {
             (window.started_at, window.logged) = (now, 0);
@@ -65,7 +68,8 @@ impl LogLimit {
     }
 }
 
-/// Ignores digits, since a sender can vary the positions and sizes that a message names.
+/// Hashes a message without its digits. A sender could otherwise evade the limit by varying the
+/// positions and sizes that a message quotes.
 fn hash(message: &str) -> u64 {
     let mut hasher = DefaultHasher::new();
     message.split(|c: char| c.is_ascii_digit()).for_each(|text| hasher.write(text.as_bytes()));

@@ -1,4 +1,4 @@
-//! Why a request was turned away.
+//! [`Refusal`], the server's error type.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -9,18 +9,22 @@ use ash_core::{Binding, ContextId, Error, ErrorCode, Seen};
 use ash_store::{StoreAge, StoreError};
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 
-/// About the time that a full memory store takes to sweep itself.
+/// `Retry-After` for a full store: about the time that a memory store takes to remove its expired
+/// records.
 const RETRY_WHEN_FULL: Duration = Duration::from_secs(5);
 
-/// A store sheds work only while its queue is too long, which can end at any moment.
+/// `Retry-After` for an overloaded store. It is short, because a store sheds load only while its
+/// queue is too long.
 const RETRY_WHEN_OVERLOADED: Duration = Duration::from_secs(1);
 
-/// A refused request or context. It serializes as `{"error", "message", "status"}`, with what
-/// a client needs to settle its call: [`"unused"`](Self::unused), `"answer"`, `"pending"` or
+/// The reason why the server refused a request, or refused to issue a context.
+///
+/// It serializes as `{"error", "message", "status"}`. It may have one more field that helps the
+/// client to learn whether its call ran: [`"unused"`](Self::unused), `"answer"`, `"pending"` or
 /// `"storeAgeMs"`. A 460 or 461 also has [`"seen"`](ash_core::Seen), which tells the client which
 /// part of its request changed.
 ///
-/// It is also stored in the extensions of its response.
+/// The refusal is also stored in its response's extensions, where outer middleware can read it.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{error}")]
 pub struct Refusal {
@@ -40,14 +44,14 @@ pub(crate) enum Settlement {
     Unused(ContextId),
     /// An earlier copy has run, and this was its response.
     Answer(SealedAnswer),
-    /// An earlier copy has spent the context, and no answer is kept so far.
+    /// An earlier copy has spent the context, but no answer is stored yet.
     Pending,
-    /// The store does not have the context, and began this long ago.
+    /// The store does not have the context. The age says how long ago the store started empty.
     Lost(StoreAge),
 }
 
 impl Refusal {
-    /// A refusal whose message goes to the client.
+    /// Creates a refusal. Its message is sent to the client, so it must not contain secrets.
     ///
     /// ```
     /// use ash_core::ErrorCode;
@@ -67,18 +71,20 @@ impl Refusal {
         self.error.code()
     }
 
-    /// The cause and, where there is one, the cure.
+    /// The message for the client: what went wrong and, if possible, how to fix it.
     pub fn message(&self) -> &str {
         self.error.message()
     }
 
-    /// How long to wait after [`ErrorCode::RateLimited`].
+    /// How long the client should wait before it retries, as after [`ErrorCode::RateLimited`]. It
+    /// is sent as `Retry-After`.
     pub fn retry_after(&self) -> Option<Duration> {
         self.retry_after
     }
 
-    /// The page of a book that the request was signed with, if no handler has run for it and none
-    /// ever will. Only then may its client sign the call again.
+    /// The id of the book's page that signed the refused request, if the server guarantees that the
+    /// call did not run and never will. Only then may the client sign the same call again with
+    /// another page or context.
     pub fn unused(&self) -> Option<&ContextId> {
         match self.settlement.as_deref()? {
             Settlement::Unused(page) => Some(page),
@@ -129,8 +135,9 @@ impl Refusal {
         self.cause.is_some()
     }
 
-    /// Whether the request's context is spent, or the server could not find that out, because it
-    /// failed or was busy. Clients answer each of these with another copy.
+    /// Whether this may be the refusal of a resent request whose first copy ran. That is so if the
+    /// context is spent, or if the server failed or was too busy to find out. Clients may resend
+    /// after any of these.
     pub(crate) fn may_be_of_a_copy(&self) -> bool {
         use ErrorCode::*;
         matches!(self.code(), ContextAlreadyUsed | Internal | RateLimited)
@@ -142,9 +149,10 @@ impl Refusal {
         Self { error: Error::new(self.code(), format!("{}; {advice}", self.message())), ..self }
     }
 
-    /// For a failure of the store, with what the client should do about it.
+    /// The refusal for a store failure. `cure` tells the client what to do.
     pub(crate) fn store_failed(cause: StoreError, cure: &str) -> Self {
-        // A 429 makes clients wait and keep their book. After a 500 they would ask for a new one.
+        // Use 429 for a busy store, so that clients wait and keep their book. After a 500 they
+        // would fetch a new one.
         let refusal = match cause {
             StoreError::Overloaded => Self::rate_limited(
                 format!("the context store is overloaded; {cure}"),
@@ -219,7 +227,7 @@ impl Serialize for Refusal {
             fields.serialize_field("unused", page.as_str())?;
         }
         if let Some(age) = age {
-            // Each bound is rounded outwards, so that it stays true.
+            // Round the lower bound down and the upper bound up, so that both stay true.
             let millis = [age.least.as_millis(), age.most.as_nanos().div_ceil(1_000_000)];
             let millis = millis.map(|millis| u64::try_from(millis).unwrap_or(u64::MAX));
             fields.serialize_field("storeAgeMs", &millis)?;

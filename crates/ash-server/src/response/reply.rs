@@ -7,7 +7,8 @@ use super::Refusal;
 
 pub(super) const CACHE_CONTROL: &str = "cache-control";
 
-/// A response that the server makes itself.
+/// A response that the server makes itself, such as a refusal or a new context.
+/// [`Adapter::respond`](crate::adapter::Adapter::respond) converts it to the framework's type.
 #[non_exhaustive]
 pub struct Reply {
     /// The status.
@@ -25,7 +26,7 @@ impl Reply {
         Self { status, reason: None, headers: Vec::new(), body: String::new() }
     }
 
-    /// The answer of the context route. It holds a nonce, so no cache may keep it.
+    /// The response of the context route. It contains a secret nonce, so no cache may store it.
     pub(crate) fn issued(context: &impl serde::Serialize) -> Self {
         Self::json(200, [(CACHE_CONTROL, "no-store".to_owned())], context)
     }
@@ -39,8 +40,9 @@ impl Reply {
         reply
     }
 
-    /// The headers of every refusal, whoever makes its response. The code is among them because
-    /// the answer to a `HEAD` request has no body, and the application's own may have any.
+    /// The headers of every refusal, including one whose response a hook builds. The error code is
+    /// sent as a header because the body may lack it: a `HEAD` response has no body, and a hook can
+    /// choose any.
     pub(crate) fn refusal_headers(refusal: &Refusal) -> Vec<(&'static str, String)> {
         let mut headers = vec![
             (ERROR, refusal.code().as_str().to_owned()),
@@ -64,7 +66,7 @@ impl Reply {
     }
 }
 
-/// The body may hold a nonce.
+/// Leaves out the body, which may contain a nonce.
 impl std::fmt::Debug for Reply {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Reply").field("status", &self.status).finish_non_exhaustive()
@@ -74,9 +76,9 @@ impl std::fmt::Debug for Reply {
 /// Which HTTP statuses refusals are sent with.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Statuses {
-    /// The specification's own, from 450 up.
+    /// The ASH specification's own statuses, from 450 up.
     Ash,
-    /// Only those that HTTP defines.
+    /// Only the statuses that HTTP defines.
     Standard,
 }
 

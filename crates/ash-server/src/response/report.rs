@@ -10,16 +10,18 @@ use super::log_limit::{LogLimit, Logging};
 
 const MAX_LOGGED_PATH: usize = 256;
 
-/// What the log may say of a request. The query is left out, since it can hold anything.
+/// The parts of a request that are safe to log. The query is left out, because it may contain
+/// secrets.
 #[derive(Clone, Copy)]
 pub(crate) struct LoggedRequest<'r> {
     pub(crate) method: &'r str,
     pub(crate) path: &'r str,
-    /// As it was sent. It is logged only if it is well-formed.
+    /// The context id as the client sent it. It is logged only if it is well-formed.
     pub(crate) context_id: Option<&'r str>,
 }
 
-/// Logs and counts a refusal that belongs to no server, and so to no [`LogLimit`].
+/// Logs and counts a refusal, without a rate limit. This is for refusals made where no server, and
+/// so no [`LogLimit`], is at hand.
 pub(crate) fn refused(refusal: &Refusal, request: LoggedRequest<'_>, enforced: bool) {
     log_refusal(refusal, request, enforced, 0);
     count_refusal(refusal, enforced);
@@ -69,7 +71,7 @@ fn count_refusal(refusal: &Refusal, enforced: bool) {
     }
 }
 
-/// A request had to wait this long for one store operation.
+/// Records how long a request waited for one store operation.
 #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
 pub(crate) fn waited_for_store(time: Duration) {
     #[cfg(feature = "metrics")]
@@ -96,7 +98,8 @@ pub(crate) fn book_issued() {
     metrics::counter!("ash_books_issued_total").increment(1);
 }
 
-/// The client gets its context all the same, so this is the only trace of the failure.
+/// Logs that a book could not be stored. The client still gets its context, so this is the only
+/// sign of the failure.
 pub(crate) fn book_not_issued(cause: &StoreError) {
     tracing::warn!(target: "ash", %cause, "ASH could not store a book, and sent the context alone");
 }
@@ -106,7 +109,7 @@ pub(crate) fn page_spent() {
     metrics::counter!("ash_pages_spent_total").increment(1);
 }
 
-/// The table of rules, when a server is built.
+/// Logs the route rules when a server is built.
 pub(crate) fn rules(table: &str, is_report_only: bool) {
     if is_report_only {
         tracing::warn!(target: "ash::rules", "ASH is in report-only mode, and does not enforce:{table}");
@@ -115,7 +118,7 @@ pub(crate) fn rules(table: &str, is_report_only: bool) {
     }
 }
 
-/// An option that is allowed, but is unlikely to do what its author meant.
+/// Warns of a configuration that is valid, but probably a mistake.
 pub(crate) fn doubtful_option(problem: &str) {
     tracing::warn!(target: "ash", "ASH configuration: {problem}");
 }

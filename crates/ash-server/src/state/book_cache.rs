@@ -1,4 +1,5 @@
-//! The unchanging part of recent books, so that a page costs one store operation.
+//! A cache of recent books, so that a page costs one store operation instead of two. It holds only
+//! a book's immutable data, not which pages are spent.
 //!
 //! A stale entry is harmless: the store spends a page only if it still holds the book.
 
@@ -11,10 +12,10 @@ use quick_cache::sync::Cache;
 use super::details::{BookDetails, decode};
 use crate::wait::WaitLimit;
 
-/// A few megabytes when full.
+/// The number of books in the cache. That many take a few megabytes.
 const CAPACITY: usize = 16 * 1024;
 
-/// A book with its details read. Its key is wiped when it is dropped.
+/// A book with its details decoded. Its key is zeroized when it is dropped.
 pub(crate) struct OpenBook {
     pub(crate) book: Book,
     pub(crate) details: BookDetails,
@@ -27,7 +28,7 @@ impl BookCache {
         Self(Cache::new(CAPACITY))
     }
 
-    /// The book from the cache, or else from the store. That a book is unknown is not cached.
+    /// Gets a book from the cache, or else from the store. Misses are not cached.
     pub(crate) async fn open(
         &self,
         id: &BookId,

@@ -1,7 +1,7 @@
-//! What the server notes about a context or a book beyond the store's own fields.
+//! Extra data that the server saves with a context or book, as JSON in the record's `details`.
 //!
-//! These are stored formats. Unknown keys are refused, so that no instance ignores a condition set
-//! by a newer one.
+//! These formats are saved in the store, so they must stay compatible. Unknown keys are an error,
+//! so that an older instance never ignores a restriction that a newer one has set.
 
 use std::net::IpAddr;
 
@@ -24,12 +24,12 @@ pub(crate) struct ContextDetails {
     pub(crate) headers: Option<BoundHeaders>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) previous: Option<Previous>,
-    /// JSON text, which stays as the application's serializer wrote it.
+    /// The application's metadata, as the exact JSON text that its serializer wrote.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) metadata: Option<String>,
 }
 
-/// The request that a context continues.
+/// The previous request in a context's chain.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Previous {
@@ -47,12 +47,13 @@ pub(crate) struct BookDetails {
     pub(crate) user: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) headers: Option<BoundHeaders>,
-    /// The public prefix that the client asked under, which its pages are signed with.
+    /// The public prefix under which the client asked for the book. Its pages sign paths with this
+    /// prefix.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub(crate) prefix: String,
 }
 
-/// `None` if there is nothing to note.
+/// Encodes details as JSON. Returns `None` if every field has its default.
 pub(crate) fn encode<T: Default + PartialEq + Serialize>(
     details: &T,
 ) -> Result<Option<Box<str>>, StoreError> {

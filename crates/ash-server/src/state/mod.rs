@@ -1,4 +1,4 @@
-//! What a server holds for as long as it runs.
+//! The state that all requests to a server share.
 
 pub(crate) mod book_cache;
 pub(crate) mod details;
@@ -27,8 +27,8 @@ use settings::Settings;
 
 pub(crate) type Clock = Box<dyn Fn() -> SystemTime + Send + Sync>;
 
-/// `ash_store::connect` gives a store that is shared already. Wrapping that again would cost each
-/// operation a second boxed future.
+/// Puts a store in an `Arc`, unless it is an `Arc<dyn Store>` already, as from
+/// `ash_store::connect`. A second `Arc` would box each operation's future twice.
 pub(crate) fn share(store: impl Store) -> Arc<dyn Store> {
     let shared = (&store as &dyn Any).downcast_ref::<Arc<dyn Store>>().cloned();
     shared.unwrap_or_else(|| Arc::new(store))
@@ -41,7 +41,7 @@ pub(crate) fn thread_that_made(store: &impl Store) -> Option<ThreadId> {
     store.downcast_ref::<MemoryStore>().or_else(shared).map(MemoryStore::made_by)
 }
 
-/// The slips in an application's set-up that are logged once.
+/// Warnings about the application's set-up. Each is logged only once.
 pub(crate) struct Warned {
     pub(crate) answer_without_middleware: Once,
     pub(crate) store_of_one_worker: Once,
@@ -102,18 +102,18 @@ impl State {
         report::refused_within(&self.log_limit, self.now(), refusal, request, enforced);
     }
 
-    /// Whether clients are told which routes keep answers. Report-only mode lets some copies of a
-    /// request through, so it must not invite any.
+    /// Whether to tell clients which routes keep answers, which allows them to resend. Report-only
+    /// mode does not, because it could run the handler again for a resent request.
     pub(crate) fn announces_answers(&self) -> bool {
         !self.settings.report_only
     }
 
-    /// The time that one request may wait for the store, in all.
+    /// The timeout for all of one request's store operations together.
     pub(crate) fn store_wait(&self) -> WaitLimit {
         WaitLimit::new(self.settings.store_timeout)
     }
 
-    /// The terms for reading a request's body. `owner` is the id of its context or book.
+    /// The limits for reading a request's body. `owner` is the id of its context or book.
     pub(crate) fn body_reader<'a>(
         &'a self,
         request: &impl Incoming,

@@ -1,8 +1,9 @@
 //! The rate limit of the context route.
 //!
-//! The store keeps the count. When the store fails a request, the caller has to ask again, and
-//! that must not use up its limit. So the failure earns a refund: one request that is not counted.
-//! Refunds stay in this instance's memory, because a failing store could not record them.
+//! The store holds the counters. When a request fails because of the store, the caller has to
+//! retry, and retries must not use up its limit. So each such failure earns a *refund*: one later
+//! request that is not counted. Refunds are held in this instance's memory, because a failing store
+//! could not record them.
 
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -19,12 +20,12 @@ use crate::wait::WaitLimit;
 /// How many callers can hold refunds at once. They take a few megabytes in all.
 const MAX_CALLERS: usize = 16 * 1024;
 
-/// One caller's share of the rate limit.
+/// The rate limit as it applies to one caller.
 pub(crate) struct Allowance<'s> {
     state: &'s State,
     /// The key of the caller's counter in the store.
     key: String,
-    /// What the key stands for, in the words of a refusal.
+    /// What the key identifies, "caller" or "address", for the refusal's message.
     counted_by: &'static str,
 }
 
@@ -35,7 +36,8 @@ impl<'s> Allowance<'s> {
             return Ok(None);
         }
         let (counted_by, key) = match request.rate_limit_key() {
-            // The hash fits any store, and no address is spelt like it.
+            // Hash the key so that it fits any store. The prefix keeps it from colliding with an
+            // address.
             Some(key) => ("caller", format!("key:{}", BodyHash::of(key)?)),
             None => ("address", address::bucket(state.settings.proxies.client(request)?)),
         };
@@ -51,7 +53,7 @@ impl<'s> Allowance<'s> {
             return Ok(());
         }
         let count = wait.run(state.store.count(key, window, now)).await;
-        // A count that timed out may still take effect.
+        // The store may still apply an increment that timed out, so refund it.
         if matches!(count, Err(StoreError::TimedOut)) {
             self.refund();
         }
@@ -65,7 +67,8 @@ impl<'s> Allowance<'s> {
         Ok(())
     }
 
-    /// Lets the caller make one context request that is not counted, within one window from now.
+    /// Gives the caller one context request that is not counted. The refund expires after one
+    /// window.
     pub(crate) fn refund(&self) {
         let State { settings, refunds, .. } = self.state;
         let now = UnixMillis::from(self.state.now());
@@ -86,7 +89,8 @@ impl Refunds {
         Self(Cache::new(MAX_CALLERS))
     }
 
-    /// A caller holds at most `max` refunds, so a long outage does not suspend its limit afterwards.
+    /// Adds a refund. A caller can hold at most `max`, so that a long outage does not switch its
+    /// rate limit off afterwards.
     fn add(&self, key: &str, max: u64, now: UnixMillis, expires_at: UnixMillis) {
         let empty =
             || Ok::<_, Infallible>(Arc::new(Mutex::new(Balance { requests: 0, expires_at })));

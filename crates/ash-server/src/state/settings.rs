@@ -9,11 +9,11 @@ use ash_core::{Mode, Verifier};
 use crate::request::address::Proxies;
 use crate::response::Statuses;
 
-/// The path of the route that issues contexts, unless configured.
+/// The default path of the context route, which issues contexts.
 pub const CONTEXT_PATH: &str = "/ash/context";
-/// How many contexts one address can ask for in each window, unless configured.
+/// The default number of context requests that one address may make in each window.
 pub const DEFAULT_RATE_LIMIT_MAX: u64 = 10;
-/// The window of the rate limit, unless configured.
+/// The default window of the rate limit.
 pub const DEFAULT_RATE_LIMIT_WINDOW: Duration = Duration::from_secs(60);
 
 pub(crate) const MAX_LIFETIME: Duration = Duration::from_secs(30 * 24 * 60 * 60);
@@ -23,13 +23,13 @@ pub(crate) struct Settings {
     pub(crate) verifier: Verifier,
     pub(crate) context_path: &'static str,
     pub(crate) lifetime: Duration,
-    /// If not set, that of contexts.
+    /// If `None`, books use `lifetime`.
     pub(crate) book_lifetime: Option<Duration>,
     pub(crate) answer_lifetime: Duration,
     pub(crate) answer_budget: usize,
     pub(crate) max_calls_left_behind: usize,
     pub(crate) mode: Mode,
-    /// In lower case.
+    /// The header names from `bind_headers`, in lower case.
     pub(crate) bound_headers: BTreeSet<String>,
     pub(crate) proxies: Proxies,
     pub(crate) rate_limit_max: u64,

@@ -1,4 +1,4 @@
-//! What every step of verification looks at.
+//! The inputs that all steps of verification share.
 
 use ash_store::UnixMillis;
 
@@ -13,13 +13,15 @@ pub(crate) struct Arrival<'a, R> {
     pub(crate) state: &'a State,
     pub(crate) request: &'a R,
     pub(crate) rules: Rules<'a>,
-    /// Present if middleware is ready to keep the request's answer.
+    /// The call whose answer may be kept. `None` if no middleware will keep this request's
+    /// response.
     pub(crate) call: Option<&'a Call>,
 }
 
 impl<R: Incoming> Arrival<'_, R> {
-    /// The last step before the spend is sent. Where answers are kept, a client that hangs up
-    /// after this cancels nothing. `user` is the one to whom the context or book was issued.
+    /// Call this just before spending the context. On a route that keeps answers, a disconnect no
+    /// longer cancels the request after this. `user` is the user to whom the context or book was
+    /// issued.
     pub(super) fn begin_call(
         self,
         user: Option<&str>,

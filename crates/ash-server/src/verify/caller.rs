@@ -1,4 +1,4 @@
-//! Whether the sender is the one to whom the context or book was issued.
+//! Checks that a request's sender is the caller to whom its context or book was issued.
 
 use std::net::IpAddr;
 
@@ -13,7 +13,7 @@ use crate::state::details::{BookDetails, ContextDetails};
 const AUTHENTICATE: &str =
     "if the user was signed in, authentication must run before ASH, and on the context route too";
 
-/// What was recorded of the caller to whom a context or book was issued.
+/// The owner of a context or book, as recorded when it was issued.
 #[derive(Clone, Copy)]
 pub(super) struct Holder<'a> {
     pub(super) address: Option<IpAddr>,
@@ -34,8 +34,8 @@ impl<'a> From<&'a BookDetails> for Holder<'a> {
 }
 
 impl Holder<'_> {
-    /// The checks of `bind_address`, `bind_user` and `bind_headers`. Where no address or user was
-    /// recorded, no one passes.
+    /// Enforces `bind_address`, `bind_user` and `bind_headers`. If the route binds the address or
+    /// user and none was recorded, the request is refused.
     pub(super) fn check_bindings(self, arrival: Arrival<'_, impl Incoming>) -> Result<(), Refusal> {
         let Arrival { state, request, rules, .. } = arrival;
         if rules.binds_address {
@@ -53,13 +53,14 @@ impl Holder<'_> {
         self.check_headers(arrival)
     }
 
-    /// Whether the sender is the holder, whatever the route's rules demand. Its address may have
-    /// changed, since that is one way in which answers get lost.
+    /// Whether the sender is the owner, and so may get the kept answer. The user and bound headers
+    /// must match, whatever the route's rules. The address is not compared, because a change of
+    /// network is one way in which a response gets lost.
     pub(super) fn is_sender(self, arrival: Arrival<'_, impl Incoming>) -> bool {
         self.check_user(arrival.request).is_ok() && self.check_headers(arrival).is_ok()
     }
 
-    /// The same user passes, and so does none in both places.
+    /// Passes if the sender is the recorded user, or if both are anonymous.
     pub(super) fn check_user(self, request: &impl Incoming) -> Result<(), Refusal> {
         match (self.user, request.user().as_deref()) {
             (issued_to, sender) if issued_to == sender => Ok(()),

@@ -1,4 +1,5 @@
-//! A request that is signed with a context of its own. Nothing is written until its proof holds.
+//! Verifies a request that is signed with a single context, as opposed to a page of a book. Nothing
+//! is written to the store until the proof is verified.
 
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ use crate::state::State;
 use crate::state::details::{ContextDetails, decode};
 use crate::wait::WaitLimit;
 
-/// What is still needed of a record once the request's head has passed.
+/// The parts of a context's record that are still needed after the request's head is checked.
 struct Terms {
     id: ContextId,
     mode: Mode,
@@ -38,7 +39,7 @@ pub(super) async fn verify(
     let (state, mut wait) = (arrival.state, arrival.state.store_wait());
 
     let (stage, mut terms) = {
-        // 2. The context: known, not spent, not expired.
+        // 2. Check that the context is known, not spent and not expired.
         let record = wait.run(state.store.get(claim.context_id())).await?;
         let Some(record) = record else { return Err(unknown_context(state, &mut wait).await) };
         // A spent context is reported as spent even after it has expired. "Expired" would suggest
@@ -51,11 +52,12 @@ pub(super) async fn verify(
         }
         record.check_spendable(state.now().into())?;
 
-        // 3. The endpoint, then the caller and the predecessor where the route asks for them.
+        // 3. Check the endpoint. Then check the sender and the previous request, if the route
+        // requires it.
         check_head(arrival, *claim, record)?
     };
 
-    // 4. Only now the body is read, canonicalized and hashed, and the proof compared.
+    // 4. Only now read, canonicalize and hash the body, and compare the proof.
     let (facts, sealer) = {
         let (proven, sealer) = check_body(arrival, stage, terms.id.as_str(), body).await?;
         let policy = arrival.rules.policy;
@@ -70,14 +72,15 @@ pub(super) async fn verify(
         (Facts(Arc::new(Fields { proven, mode: terms.mode, scope, previous, metadata })), sealer)
     };
 
-    // 5. The context is spent atomically.
+    // 5. Spend the context atomically.
     arrival.begin_call(terms.details.user.as_deref(), terms.record_goes_at)?;
     if let Err(error) = spend(state, &facts, terms.expires_at, &mut wait).await {
         return Err(Box::pin(explain_failed_spend(arrival, &facts, error, &terms, &mut wait)).await);
     }
 
-    // The handler answers the sender, but it is the context's holder who could fetch and open a
-    // kept answer. On a route without `bind_user`, those can be two people.
+    // Keep the answer only if the sender is the user to whom the context was issued. Without
+    // `bind_user` they can differ, and that user could then fetch and decrypt a response that was
+    // meant for the sender.
     if let Some((call, sealer)) = arrival.call.zip(sealer) {
         if Holder::from(&terms.details).is_sender(arrival) {
             call.keep_with(sealer);
@@ -92,7 +95,8 @@ async fn unknown_context(state: &State, wait: &mut WaitLimit) -> Refusal {
     not_in_store(state, StoreError::NotFound.into(), wait).await
 }
 
-/// ASHv1 has no answers. Nor does a record whose details, and so whose holder, cannot be read.
+/// The refusal for a spent context. It carries no answer for ASHv1, which has none. Nor does it if
+/// the record's details are unreadable, because the context's owner is then unknown.
 async fn spent_context(
     arrival: Arrival<'_, impl Incoming>,
     id: &ContextId,
@@ -143,13 +147,14 @@ async fn spend(
 ) -> Result<(), StoreError> {
     let now = state.now().into();
     if let Some(previous) = facts.previous_context_id() {
-        // The context may have expired while the body arrived. Linking would then use up the
-        // predecessor for a request that the spend is sure to refuse.
+        // The context may have expired while the body was arriving. Stop before linking, which
+        // would use up the previous request's one continuation on a request that cannot succeed.
         if now >= expires_at {
             return Err(StoreError::Expired);
         }
-        // The link comes before the spend. If it is refused, this context stays unspent, and so no
-        // third request can follow it. Copies of one request all link, and then race for the spend.
+        // Link before spending. If the link is refused, this context stays unspent, so no further
+        // request can chain from it. Linking is idempotent, so all copies of one request pass this
+        // step, and the spend then picks one.
         wait.run(state.store.link(previous, facts.context_id())).await?;
     }
     wait.run(state.store.spend(facts.context_id(), facts.0.proven.chain_hash(), now)).await
@@ -163,7 +168,8 @@ async fn explain_failed_spend(
     wait: &mut WaitLimit,
 ) -> Refusal {
     let error = match error {
-        // Stores report expiry first, but a copy may have spent the context while this body arrived.
+        // A store says "expired" even if the context is also spent. Another copy may have spent it
+        // while this body was arriving, so check, and report "spent" in that case.
         StoreError::Expired => match wait.run(arrival.state.store.get(&terms.id)).await {
             Ok(Some(Record { spent_at: Some(_), .. })) => StoreError::AlreadySpent,
             Ok(_) => StoreError::Expired,
@@ -176,7 +182,8 @@ async fn explain_failed_spend(
             spent_context(arrival, &terms.id, Some(&terms.details), wait).await
         }
         StoreError::NotFound => unknown_context(arrival.state, wait).await,
-        // The predecessor may by now be linked to this context, and then no other can continue it.
+        // The link may have been stored. If so, only this context can continue the chain, so advise
+        // against fetching a new one.
         StoreError::TimedOut | StoreError::Overloaded | StoreError::Backend(_)
             if facts.previous_context_id().is_some() =>
         {

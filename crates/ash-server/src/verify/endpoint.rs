@@ -1,4 +1,5 @@
-//! The endpoint that the client signed, worked back from the one that the application received.
+//! Reconstructs the endpoint (method, path and query) that the client signed, from the one that the
+//! application received.
 
 use std::borrow::Cow;
 
@@ -9,7 +10,7 @@ use crate::request::Incoming;
 use crate::response::Refusal;
 use crate::routes::Gateway;
 
-/// A request's method, path and query, with what the gateway did to them undone.
+/// A request's method, path and query, as they were before the gateway rewrote them.
 pub(super) struct Target<'r> {
     method: &'r str,
     path: Cow<'r, str>,
@@ -17,7 +18,7 @@ pub(super) struct Target<'r> {
 }
 
 impl<'r> Target<'r> {
-    /// For a request that came in under this public prefix.
+    /// Reconstructs the target of a request that the client sent under this public prefix.
     pub(super) fn under(
         arrival: Arrival<'r, impl Incoming>,
         prefix: &str,
@@ -32,14 +33,16 @@ impl<'r> Target<'r> {
         Ok(Self { method: arrival.request.method(), path, query })
     }
 
-    /// For a request whose context tells which endpoint the client meant.
+    /// Reconstructs a request's target. The endpoint that its context was issued for decides which
+    /// public prefix applies.
     pub(super) fn for_context(
         arrival: Arrival<'r, impl Incoming>,
         issued_for: &Binding,
     ) -> Result<Self, Refusal> {
         let prefix = arrival.state.routes.gateway.public_prefix_of(issued_for.path());
         let mut target = Self::under(arrival, prefix)?;
-        // ASH reads a + as a plus, and a client may have sent and signed one that way.
+        // Even with `plus_is_space`, the client may have signed a literal `+`. Keep the query as
+        // received if that matches the context.
         let (_, as_received) = arrival.request.path_and_query();
         if target.query != as_received && target.is(issued_for, as_received) {
             target.query = as_received.into();
@@ -51,13 +54,13 @@ impl<'r> Target<'r> {
         Request::new(self.method, &self.path).query(&self.query)
     }
 
-    /// What a refused client is told that the server saw. It comes from the request alone, so it
-    /// reveals nothing about the endpoint that a context was issued for.
+    /// The `seen` field of a refusal: the endpoint as the server saw it. It comes only from the
+    /// request, so it reveals nothing about the endpoint that the context was issued for.
     pub(super) fn seen(&self) -> Option<Seen> {
         self.request().binding().ok().map(|binding| Seen::new(&binding, None))
     }
 
-    /// Whether it would be this endpoint, if it had this query.
+    /// Whether this method and path, with `query`, equal `endpoint`.
     fn is(&self, endpoint: &Binding, query: &str) -> bool {
         Binding::new(self.method, &self.path, query).is_ok_and(|binding| binding == *endpoint)
     }
@@ -67,7 +70,8 @@ fn with_spaces(query: &str) -> Cow<'_, str> {
     if query.contains('+') { query.replace('+', "%20").into() } else { query.into() }
 }
 
-/// Names the option at fault, where the difference looks like a gateway's work.
+/// Turns an error into a refusal. If the endpoint differs in a way that suggests a gateway, it adds
+/// advice on which option to set.
 pub(super) fn explain_mismatch(
     error: Error,
     gateway: &Gateway,
@@ -99,8 +103,8 @@ pub(super) fn explain_mismatch(
     Refusal::from(error).advise(advice)
 }
 
-/// Refuses a path whose spelling takes it to another route than the one that was signed. Only the
-/// laxer modes let such spellings get this far.
+/// Refuses a path that could reach a different route from the one that was signed, for example
+/// through dot segments. Strict mode has refused such paths earlier.
 pub(super) fn check_routing(
     arrival: Arrival<'_, impl Incoming>,
     signed: &Binding,

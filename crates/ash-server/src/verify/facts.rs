@@ -8,9 +8,10 @@ use serde::de::DeserializeOwned;
 
 use super::scheme::Proven;
 
-/// The facts about a request whose proof matched and whose context is now spent.
+/// What the server knows about a verified request: one whose proof matched, and whose context is
+/// now spent.
 ///
-/// Only verification makes one. Clones are cheap.
+/// Only successful verification can create this type. Clones are cheap.
 #[derive(Clone)]
 pub struct Facts(pub(super) Arc<Fields>);
 
@@ -23,12 +24,12 @@ pub(super) struct Fields {
 }
 
 impl Facts {
-    /// The context, or the page of a book, that the request spent.
+    /// The id of the context, or of the book's page, that the request spent.
     pub fn context_id(&self) -> &ContextId {
         self.0.proven.context_id()
     }
 
-    /// The endpoint that the proof covers.
+    /// The method, path and query that the proof covers.
     pub fn binding(&self) -> &Binding {
         self.0.proven.binding()
     }
@@ -48,18 +49,19 @@ impl Facts {
         self.0.proven.current().map(VerifiedProof::timestamp)
     }
 
-    /// The only fields that the proof covers. Empty if it covers the whole body.
+    /// The JSON fields that the proof covers. If it is empty, the proof covers the whole body.
+    /// Otherwise, **other fields may have been altered**.
     pub fn scope(&self) -> &Scope {
         &self.0.scope
     }
 
-    /// The context of the request that this one continues.
+    /// The context id of the previous request in the chain, if this request continues one.
     pub fn previous_context_id(&self) -> Option<&ContextId> {
         self.0.previous.as_ref()
     }
 
-    /// What was given to [`Draft::metadata`](crate::Draft::metadata). With nothing given this
-    /// reads `null`, so ask for an `Option` if the context may have none.
+    /// Deserializes the value that was given to [`Draft::metadata`](crate::Draft::metadata). A
+    /// context without metadata reads as `null`, so use an `Option` for `T` if there may be none.
     pub fn metadata<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
         serde_json::from_str(self.0.metadata.as_deref().unwrap_or("null"))
     }

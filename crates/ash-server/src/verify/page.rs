@@ -1,7 +1,8 @@
-//! A request that is signed with a page of a book.
+//! Verifies a request that is signed with a page of a book.
 //!
-//! Page ids can be guessed, so nothing is written until the proof holds. The application's hook for
-//! issuing runs only for the copy that has spent the page.
+//! Page ids can be guessed, so nothing is written to the store until the proof is verified. The
+//! application's `on_issue` hook runs only after this request has spent the page, so never for a
+//! replay.
 
 use std::sync::Arc;
 
@@ -34,19 +35,20 @@ pub(super) async fn verify(
 ) -> Result<Facts, Refusal> {
     let (state, mut wait) = (arrival.state, arrival.state.store_wait());
 
-    // 2. The book: known, and with a page of this number.
+    // 2. Check that the book is known and has a page of this number.
     let Some(open) = state.books.open(page.book(), &*state.store, &mut wait).await? else {
         return Err(unknown_book(state, &mut wait).await);
     };
     open.book.check_page(page.number(), state.now().into())?;
 
-    // 3. The spelling, the body and the proof, as for any context.
+    // 3. Check the URL, the body and the proof, as for any context.
     let stage = check_head(arrival, *claim, &page, &open)?;
     let proven = check_body(arrival, stage, page.book().as_str(), body).await;
     let (proven, sealer) = proven.map_err(|refusal| explain_failed_proof(arrival, refusal))?;
 
-    // 4. The page is spent, whatever the rules will say. That is what makes `unused` true: a copy
-    // of this request cannot run later, or on an instance with other rules.
+    // 4. Spend the page before checking the route's rules. If a rule then refuses the request, the
+    // refusal can safely say `unused` (no handler ran or ever will). No copy of this request can
+    // run later, even on an instance with other rules.
     let now = state.now().into();
     if let Err(not_now) = arrival.begin_call(open.details.user.as_deref(), open.book.keep_until()) {
         return Err(Box::pin(answer_or(not_now, arrival, &page, &open, &mut wait)).await);
@@ -54,7 +56,7 @@ pub(super) async fn verify(
     spend(arrival, &page, &open, now, &mut wait).await?;
     report::page_spent();
 
-    // 5. The rules that issuing a context for this request would have applied.
+    // 5. Apply the rules that the context route would have applied when issuing a context.
     let verdict = check_rules(arrival, &open, proven.binding(), now)
         .map_err(|refusal| mark_unused(refusal, &page).with_seen_endpoint(proven.binding()));
     if let Some(sealer) = sealer {
@@ -65,7 +67,8 @@ pub(super) async fn verify(
     Ok(Facts(Arc::new(Fields { proven, mode, scope, previous: None, metadata })))
 }
 
-/// A server that begins no new calls can still tell the holder how an earlier copy ended.
+/// Chooses the refusal when the server admits no new calls. If an earlier copy has a kept answer,
+/// the book's owner still gets it. Otherwise the refusal is `not_now`.
 async fn answer_or(
     not_now: Refusal,
     arrival: Arrival<'_, impl Incoming>,
@@ -78,20 +81,22 @@ async fn answer_or(
     if replay.has_answer() { replay } else { not_now }
 }
 
-/// Tells the client that the spent page has run no handler.
+/// Adds `unused` to a refusal, which tells the client that no handler ran for the spent page.
 fn mark_unused(refusal: Refusal, page: &PageId) -> Refusal {
     match refusal.code() {
-        // This one says by itself that nothing ran, and signing again would not help.
+        // A 403 already means that no handler ran, and signing again would not help.
         ErrorCode::Forbidden => refusal,
-        // Only the application's hook can give this here. A 450 never has `unused`.
+        // Only the `on_issue` hook can return a 450 here. The protocol never puts `unused` on a
+        // 450.
         ErrorCode::ContextNotFound => refusal,
         _ => refusal.with_settlement(Settlement::Unused(page.context_id())),
     }
 }
 
-/// Decides what the answer to a spent page is. A refusal is an answer too.
+/// Decides what to keep as the answer for a spent page. A refusal is kept too, so that a resend
+/// gets the same result.
 ///
-/// Only the book's holder can open the answer, so it must contain nothing meant for another user.
+/// The book's owner can decrypt the answer, so it must contain nothing meant for another user.
 fn keep_for_holder(
     arrival: Arrival<'_, impl Incoming>,
     open: &OpenBook,
@@ -144,7 +149,8 @@ async fn explain_failed_spend(
     }
 }
 
-/// The store may have lost the book after this page ran, so the page is not called unused.
+/// The refusal for a page whose book is not in the store. It must not say `unused`, because the
+/// store may have lost the book after an earlier copy of the request ran.
 async fn unknown_book(state: &State, wait: &mut WaitLimit) -> Refusal {
     let message = "the page's book is unknown, as after a restart of the store; fetch a new one";
     let mut refusal = Refusal::new(ErrorCode::ContextNotFound, message);
@@ -157,8 +163,8 @@ async fn unknown_book(state: &State, wait: &mut WaitLimit) -> Refusal {
     not_in_store(state, refusal, wait).await
 }
 
-/// Clients drop their book when a page gets a 500. If the store was at fault, the request for the
-/// next book must not count against their rate limit.
+/// Refunds one context request if the store caused a 500. Clients discard their book after a 500,
+/// and fetching the next one should not count against their rate limit.
 pub(super) fn refund_dropped_book(arrival: Arrival<'_, impl Incoming>, refusal: &Refusal) {
     if refusal.code() == ErrorCode::Internal
         && refusal.is_store_failure()
@@ -168,7 +174,8 @@ pub(super) fn refund_dropped_book(arrival: Arrival<'_, impl Incoming>, refusal: 
     }
 }
 
-/// A page is a context for whichever endpoint the request names.
+/// Derives the page's context, and checks the request's head against it. A page is not tied to an
+/// endpoint in advance, so its context uses the request's own method, path and query.
 fn check_head(
     arrival: Arrival<'_, impl Incoming>,
     claim: Claim,
@@ -181,7 +188,8 @@ fn check_head(
     stage.map(Box::new).map_err(|error| Refusal::from(error).with_seen(|| target.seen()))
 }
 
-/// A page names no endpoint to compare with, so a URL that a gateway has changed fails the proof.
+/// Adds advice about `+` in the query to a failed proof. A page has no stored endpoint to compare
+/// with, so a URL that a gateway has rewritten shows only as an invalid proof.
 fn explain_failed_proof(arrival: Arrival<'_, impl Incoming>, refusal: Refusal) -> Refusal {
     let has_plus = arrival.request.path_and_query().1.contains('+');
     if refusal.code() != ErrorCode::ProofInvalid || !has_plus {
@@ -194,7 +202,8 @@ fn explain_failed_proof(arrival: Arrival<'_, impl Incoming>, refusal: Refusal) -
     })
 }
 
-/// Gives the metadata that the application attaches to the request.
+/// Checks the route's rules for a page, and runs the `on_issue` hook. Returns the metadata that the
+/// hook attached.
 fn check_rules(
     arrival: Arrival<'_, impl Incoming>,
     open: &OpenBook,
@@ -221,12 +230,12 @@ fn check_rules(
     }
     check_routing(arrival, binding)?;
 
-    // One book serves many routes, so it is its user's on all of them.
+    // A book covers many routes, so check its user on all of them, even without `bind_user`.
     let holder = Holder::from(details);
     holder.check_user(request)?;
     holder.check_bindings(arrival)?;
 
-    // The draft is the one that the context route would have put to the hook.
+    // Give the hook the same draft that the context route would have built for this request.
     let address = details.address.filter(|_| rules.binds_address);
     let headers = request.headers_named(&state.settings.bound_headers);
     let asked = Draft {

@@ -1,4 +1,4 @@
-//! The body and the proof.
+//! Reads a request's body, and checks its proof.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::state::State;
 
 /// Reads the body and compares the proof. `owner` is the id of the context or book.
 ///
-/// Where the request's answer may be kept, it also gives what seals that.
+/// If the request's answer may be kept, this also returns the `Sealer` that encrypts it.
 pub(super) async fn check_body(
     arrival: Arrival<'_, impl Incoming>,
     stage: Box<AwaitingBody>,
@@ -25,7 +25,8 @@ pub(super) async fn check_body(
     stage.check_proof_format()?;
     let context = arrival.call.and(stage.sealing_context()).cloned().map(Box::new);
     let (kind, bytes) = read(arrival, owner, body).await?;
-    // A small body holds an async worker for about 200 µs, and must not queue behind large ones.
+    // Check a small body inline. It blocks the async worker for only about 200 µs, and must not
+    // queue behind large bodies.
     let proven = if bytes.len() <= SMALL_BODY_BYTES {
         stage.check_body(kind.with(&bytes))?
     } else {
@@ -50,7 +51,8 @@ async fn read(
         )),
         format => format.map_err(Refusal::from),
     };
-    // An empty body may have any type, so one byte is enough to refuse an unsupported one.
+    // An empty body is accepted with any content type. So for an unsupported type, set the limit to
+    // 0, and refuse the request at its first byte.
     let max_bytes = if format.is_ok() { state.settings.max_body_bytes } else { 0 };
     match (state.body_reader(request, owner, max_bytes).read(body).await, format) {
         (Err(ReadFailure::OverLimit(_)), Err(unsupported)) => Err(unsupported),
@@ -67,7 +69,7 @@ async fn check_off_the_workers(
     kind: BodyKind,
     bytes: Bytes,
 ) -> Result<Proven, Refusal> {
-    // The permit also bounds the memory that canonical forms take at once.
+    // The permits limit CPU use, and also the memory that canonical forms take at one time.
     let permit = Arc::clone(&state.cores).acquire_owned().await;
     let work = tokio::task::spawn_blocking(move || {
         let _permit = permit;

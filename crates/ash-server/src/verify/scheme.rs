@@ -1,4 +1,5 @@
-//! Takes a request through ash-core's stages, in the scheme that its context was issued for.
+//! Wraps the verification stages of `ash-core`, so that the rest of the server can treat the
+//! current scheme and ASHv1 alike.
 
 #[cfg(feature = "v1")]
 use ash_core::v1;
@@ -18,7 +19,7 @@ use crate::state::settings::Settings;
 /// A request with well-formed headers.
 pub(super) enum Claim {
     Current(ash_core::AwaitingContext),
-    /// With the error that the request gets if its context turns out not to be an ASHv1 one.
+    /// An ASHv1 request. The error is returned if its context turns out not to be an ASHv1 context.
     #[cfg(feature = "v1")]
     V1(v1::AwaitingContext, Error),
 }
@@ -64,7 +65,8 @@ impl Claim {
         }
     }
 
-    /// Books have no ASHv1.
+    /// Checks the request against a page's context. An ASHv1 request fails, because books do not
+    /// support that scheme.
     pub(super) fn check_page(
         self,
         request: &Request<'_>,
@@ -77,7 +79,8 @@ impl Claim {
         }
     }
 
-    /// The record chooses the scheme, so a client cannot downgrade.
+    /// Checks the request against its stored context. The stored record decides the scheme, so a
+    /// client cannot downgrade to ASHv1.
     pub(super) fn check_context(
         self,
         request: &Request<'_>,
@@ -142,8 +145,9 @@ impl AwaitingBody {
         }
     }
 
-    /// The context under which the request's answer can be sealed. ASHv1 has no answers, and a
-    /// nonce that was sent along would let anyone who saw the request open one.
+    /// The context whose nonce keys the kept answer, or `None` if no answer may be kept. ASHv1 has
+    /// no answers. Nor does a request that included its nonce, because anyone who saw that request
+    /// could decrypt the answer.
     pub(super) fn sealing_context(&self) -> Option<&Context> {
         match self {
             Self::Current(stage) => (!stage.reveals_nonce()).then(|| stage.context()),
@@ -173,7 +177,8 @@ impl Proven {
         }
     }
 
-    /// What the proof covers, which for ASHv1 is less than the context was issued for.
+    /// The endpoint that the proof covers. An ASHv1 proof covers less of it than the context was
+    /// issued for.
     pub(super) fn binding(&self) -> &Binding {
         match self {
             Self::Current(proof) => proof.binding(),

@@ -1,4 +1,5 @@
-//! What a request is told when its context is spent or unknown, so that its client can settle it.
+//! Refusals for a context that is spent or unknown. They carry what the client needs to find out
+//! whether its call ran.
 
 use ash_core::ContextId;
 use ash_store::StoreError;
@@ -11,8 +12,8 @@ use crate::response::{Refusal, Settlement};
 use crate::state::State;
 use crate::wait::WaitLimit;
 
-/// The refusal of a copy whose context is spent. On a route that keeps answers, the context's
-/// holder also gets the answer, or learns that none is there yet.
+/// The refusal for a request whose context is already spent. If the route keeps answers and the
+/// sender is the context's owner, it carries the kept answer, or `pending` if none is stored yet.
 pub(super) async fn already_spent(
     arrival: Arrival<'_, impl Incoming>,
     id: &ContextId,
@@ -27,8 +28,8 @@ pub(super) async fn already_spent(
     refusal.with_settlement(answers::fetch(state, id, wait).await)
 }
 
-/// The refusal of a request whose context or book the store does not have. From the store's age, a
-/// client may be able to tell that no copy of its request can have run.
+/// Adds the store's age to the refusal for an unknown context or book. If the store restarted empty
+/// before the client first sent its request, the client can conclude that the request never ran.
 pub(super) async fn not_in_store(state: &State, refusal: Refusal, wait: &mut WaitLimit) -> Refusal {
     let age = wait.wait(state.store.age()).await.flatten();
     refusal.with_settlement(age.map(Settlement::Lost))

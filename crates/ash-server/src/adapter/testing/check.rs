@@ -1,4 +1,4 @@
-//! Holding an application's routes against the server's rules.
+//! `check_routes`, which tests an application's routes against the server's rules.
 
 use std::fmt;
 
@@ -9,23 +9,24 @@ use crate::adapter::Adapter;
 use crate::adapter::server::Server;
 use crate::routes::RouteRules;
 
-/// No route has this method. So it passes through the middleware around a path, but matches no
-/// handler there unless that takes any method.
+/// A method that no route uses. A request with it passes through the middleware around a path, but
+/// reaches a handler only if that handler accepts any method.
 const UNROUTED_METHOD: &str = "ASHPROBE";
 
-/// The routes that ASH must protect, for `Ash::check_routes`. A plain array of routes converts to it.
+/// The list of routes for `Ash::check_routes` to test. A plain array of routes converts into it.
 ///
-/// Write each as `METHOD /path`, with the prefix of any `nest` or `scope`, and a value for each
-/// parameter. After a route whose policy has fields, put a sample of its JSON body.
+/// Write each route as `METHOD /path`, with the prefix of any `nest` or `scope`, and with a value
+/// for each parameter. If the route's policy has fields, add a sample JSON body after the path.
 ///
 /// ```
 /// let routes = ash_server::RouteCheck::new(["DELETE /api/orders/7", r#"POST /api/pay {"amount":5}"#])
 ///     .header("authorization", "Bearer of-a-test-user");
 /// ```
 ///
-/// The check runs no handler that ASH protects. It finds a path outside the middleware with a
-/// method that no route has, so that path's handler does not run either. Such a handler can start
-/// only if it reads no body, and either takes any method or shares its path with a protected one.
+/// The check never runs a handler that ASH protects. It also avoids running an unprotected one: it
+/// first tries each path with a method that no route uses, and its requests have a body that cannot
+/// be read. An unprotected handler can still run if it reads no body, and either accepts any method
+/// or shares its path with a protected handler.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct RouteCheck {
@@ -40,13 +41,14 @@ struct ListedRoute {
 }
 
 impl RouteCheck {
-    /// Routes that lie behind the middleware.
+    /// Lists routes that should pass through the middleware.
     pub fn new(routes: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { routes: Vec::new(), headers: Vec::new() }.add(routes, false)
     }
 
-    /// Adds routes that are protected one by one: by the `Verified` extractor, or by middleware
-    /// around a single method. If one of them is not protected after all, its handler can start.
+    /// Adds routes that are protected individually: by the `Verified` extractor, or by middleware
+    /// around a single method. If such a route turns out to be unprotected, the check may run its
+    /// handler.
     pub fn protected_alone(self, routes: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.add(routes, true)
     }
@@ -70,7 +72,8 @@ impl<S: Into<String>, const N: usize> From<[S; N]> for RouteCheck {
     }
 }
 
-/// All that `Ash::check_routes` found wrong. `Debug` prints it as `Display` does, for `unwrap`.
+/// The problems that `Ash::check_routes` found. Its `Debug` output is the same as `Display`, so
+/// that `unwrap` prints a readable list.
 #[derive(Clone, PartialEq, Eq, thiserror::Error)]
 #[error("ASH does not protect the routes as meant:\n- {}", .0.join("\n- "))]
 pub struct RouteCheckError(Vec<String>);
@@ -82,8 +85,8 @@ impl fmt::Debug for RouteCheckError {
 }
 
 impl<A: Adapter> Server<A> {
-    /// For adapters: the whole of `check_routes`. `send` puts a probe to the application, and gives
-    /// the status of its response, or why there is none.
+    /// For adapters: implements `Ash::check_routes`. `send` must send a probe through the
+    /// application, and return the response's status or an error message.
     pub async fn check_routes(
         &self,
         check: RouteCheck,
@@ -95,7 +98,8 @@ impl<A: Adapter> Server<A> {
             problems.extend(checked.err().map(|problem| format!("{}: {problem}", route.line)));
         }
         for rule in &self.0.state.routes.written.0 {
-            // If no route got through, the problems above say why, and every rule would follow.
+            // If no route reached ASH, every rule would be reported here. The problems above
+            // already say why.
             if !reached.is_empty() && !reached.iter().any(|route| rule.matches(route)) {
                 problems.push(format!(
                     "{rule} matches none of the routes that reach ASH; check its spelling, and \
@@ -109,7 +113,8 @@ impl<A: Adapter> Server<A> {
         if problems.is_empty() { Ok(()) } else { Err(RouteCheckError(problems)) }
     }
 
-    /// Adds the route to `reached`, as the server sees it, if it gets that far.
+    /// Checks one route. If its probe reaches the server, adds it to `reached` with the path that
+    /// the server saw.
     async fn check_route(
         &self,
         route: &ListedRoute,
@@ -177,7 +182,8 @@ fn check_is_verified(sighting: &Sighting, rules: &RouteRules) -> Result<(), &'st
     }
 }
 
-/// Nothing but a body can show that a field is misspelt.
+/// Checks that the sample body has every field of the policy. This is the only way to find a
+/// misspelt field.
 fn check_sample(sample: &str, rules: &RouteRules) -> Result<(), String> {
     if rules.scope.is_empty() {
         return Ok(());

@@ -1,4 +1,5 @@
-//! Requests that only ask whether they reach the server. The server ends them, so no handler runs.
+//! Probes: test requests that find out whether a route reaches the server. The server responds to
+//! them itself, so no handler runs.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -11,8 +12,8 @@ const HEADER: &str = "x-ash-probe";
 
 /// A request for an adapter's test helper to send through the application.
 ///
-/// Give it a body that fails when it is read. If it does get to a handler, that stops any which
-/// takes a body.
+/// Give it a body that fails when it is read. If the probe reaches an unprotected handler that
+/// takes a body, that handler then cannot run.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Probe {
@@ -30,12 +31,13 @@ pub(crate) enum Sighting {
     Extractor { path: String },
 }
 
-/// The probes under way, by their random tokens. Nobody else can make a request that counts as one.
+/// The probes in flight, keyed by random tokens. An outside request cannot pose as a probe, because
+/// it cannot guess a token.
 #[derive(Default)]
 pub(crate) struct Probes(OnceLock<Mutex<HashMap<String, Option<Sighting>>>>);
 
 impl Probes {
-    /// Marks a probe, and gives the token with which to [`finish`](Self::finish) it.
+    /// Adds a token to a probe's headers, and returns the token for [`finish`](Self::finish).
     pub(super) fn start(&self, probe: &mut Probe) -> Result<String, ash_core::Error> {
         let token = ContextId::generate()?.to_string();
         lock(self.0.get_or_init(Mutex::default)).insert(token.clone(), None);

@@ -11,7 +11,8 @@ use crate::response::Refusal;
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
-/// All of a signed request but its body, for an adapter's test helper to translate.
+/// A signed request without its body. An adapter's test helper converts it to the framework's
+/// request.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct SignedHead {
@@ -23,7 +24,7 @@ pub struct SignedHead {
     pub headers: Vec<(&'static str, String)>,
     /// The headers that were given to [`Draft::header`].
     pub bound_headers: Vec<(String, Vec<u8>)>,
-    /// The address that the request is to come from.
+    /// The peer address to give the request.
     pub peer: SocketAddr,
 }
 
