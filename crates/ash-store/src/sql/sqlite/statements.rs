@@ -21,7 +21,7 @@ const ROWS_REMOVED_AT_ONCE: u64 = ROWS_AT_ONCE / 10;
 
 #[async_trait]
 impl Database for Session<Sqlite> {
-    async fn insert(&mut self, rows: &[&NewRow], _tag: Option<&str>) -> Result<(), Failure> {
+    async fn insert(&mut self, rows: &[&NewRow], _epoch: Option<&str>) -> Result<(), Failure> {
         let Tables { contexts, .. } = self.tables();
         let values = placeholders("(?, ?, ?, ?, ?, ?, ?)", rows.len());
         let statement = Statement::new(format!(
