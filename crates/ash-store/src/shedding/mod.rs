@@ -15,7 +15,7 @@
 
 #![cfg_attr(
     not(all(feature = "redis", feature = "postgres")),
-    allow(dead_code, reason = "no one store needs all that is shared")
+    allow(dead_code, unused_imports, reason = "no one store needs all that is shared")
 )]
 
 mod backlog;
