@@ -27,11 +27,14 @@ pub fn routes(ash: &Ash) -> Router {
         // As in actix's scope, a request that matches no route is verified before it gets its 404.
         .fallback(|| async { StatusCode::NOT_FOUND })
         .layer(ash.layer());
-    let mut app = Router::new().nest("/api", api).route("/open/echo", any(echo));
+    let app = Router::new().nest("/api", api).route("/open/echo", any(echo));
+    let (app, limit) = (app.merge(ash.context_route()), DefaultBodyLimit::max(MAX_BODY_BYTES));
     if ash.rules_for("POST", "/api/work").keeps_answer {
-        app = app.layer(ash.answers_layer());
+        // axum boxes the service anew for each call of `layer`, so the two share one.
+        app.layer((limit, ash.answers_layer()))
+    } else {
+        app.layer(limit)
     }
-    app.merge(ash.context_route()).layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
 }
 
 async fn work(uri: Uri) -> impl IntoResponse {
