@@ -123,3 +123,9 @@ pub mod prelude {
     #[cfg(feature = "test-util")]
     pub use crate::{RouteCheck, RouteCheckError};
 }
+
+/// Locks a mutex, even if a thread panicked while it held the lock. One panic must not make every
+/// later request fail.
+pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

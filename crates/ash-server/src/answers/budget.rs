@@ -5,12 +5,14 @@
 //! budget can still take many answers a second.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use ash_store::UnixMillis;
 
 use super::caller::{Caller, Holdings};
+
+use crate::lock;
 
 /// An estimate of the store's overhead for each answer: its key, its timestamps and an index entry.
 const OVERHEAD_BYTES: usize = 256;
@@ -82,7 +84,7 @@ impl AnswerBudget {
 
     /// Locks the ledger, and removes the answers that have expired.
     fn ledger_at(&self, now: UnixMillis) -> MutexGuard<'_, Ledger> {
-        let mut ledger = self.ledger.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut ledger = lock(&self.ledger);
         while let Some(earliest) = ledger.freed_at_tick.first_entry()
             && *earliest.key() <= now.0 / TICK_MILLIS
         {

@@ -1,7 +1,7 @@
 //! The progress of one request on a route that keeps answers.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use ash_core::answer::AnswerKey;
 use ash_core::{Context, ContextId, Proof, VerifiedProof};
@@ -9,6 +9,7 @@ use ash_store::UnixMillis;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::caller::Caller;
+use crate::lock;
 use crate::request::Incoming;
 use crate::response::Refusal;
 use crate::state::State;
@@ -152,6 +153,6 @@ impl Call {
     }
 
     fn middleware(&self) -> MutexGuard<'_, Middleware> {
-        self.middleware.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.middleware)
     }
 }

@@ -2,7 +2,7 @@
 //! refuses new calls after a shutdown, or when too many are running in the background.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use tokio_util::task::TaskTracker;
@@ -10,6 +10,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::caller::{Caller, Holdings};
 use super::report;
+use crate::lock;
 use crate::response::Refusal;
 
 /// The shortest delay that `Retry-After` can express. It must be short, because clients resend for
@@ -136,7 +137,7 @@ impl LeftBehindCount {
     }
 
     fn lock(&self) -> MutexGuard<'_, Holdings> {
-        self.calls.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.calls)
     }
 }
 

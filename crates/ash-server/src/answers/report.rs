@@ -1,12 +1,13 @@
 //! The log events and metrics of kept answers.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, Once, PoisonError};
+use std::sync::{Mutex, Once};
 use std::time::Duration;
 
 use ash_core::ContextId;
 use ash_store::{StoreError, UnixMillis};
 
+use crate::lock;
 use crate::response::report::doubtful_option;
 use crate::state::State;
 
@@ -27,7 +28,7 @@ pub(super) struct Warned {
 
 impl Warned {
     fn may_log_drop(&self, reason: &'static str, now: UnixMillis) -> bool {
-        let mut dropped_at = self.dropped_at.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut dropped_at = lock(&self.dropped_at);
         let is_recent = |&at: &UnixMillis| at <= now && now.since(at) < DROP_WARNING_INTERVAL;
         let may_log = !dropped_at.get(reason).is_some_and(is_recent);
         if may_log {

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+
+use crate::lock;
 
 /// A map of weak references. Callers that use the same key at the same time share one value.
 pub(super) struct WeakMap<K, V>(Mutex<HashMap<K, Weak<V>>>);
@@ -35,7 +37,7 @@ impl<K: Eq + Hash, V> WeakMap<K, V> {
 
     /// A panic cannot leave the table half changed, so a poisoned lock is still good.
     fn lock(&self) -> MutexGuard<'_, HashMap<K, Weak<V>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 

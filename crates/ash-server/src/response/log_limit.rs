@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hasher};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use ash_core::ErrorCode;
 
 use super::Refusal;
+
+use crate::lock;
 
 const WINDOW: Duration = Duration::from_secs(10);
 const EVENTS_PER_WINDOW: u32 = 20;
@@ -46,7 +48,7 @@ pub(crate) enum Logging {
 impl LogLimit {
     pub(crate) fn check(&self, refusal: &Refusal, now: SystemTime) -> Logging {
         let mut kind = Kind { code: refusal.code(), message_hash: Some(hash(refusal.message())) };
-        let mut windows = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut windows = lock(&self.0);
         if windows.len() >= MAX_KINDS && !windows.contains_key(&kind) {
             kind.message_hash = None;
         }

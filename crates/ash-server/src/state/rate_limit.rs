@@ -6,13 +6,14 @@
 //! could not record them.
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use ash_core::BodyHash;
 use ash_store::{StoreError, UnixMillis};
 use quick_cache::sync::Cache;
 
 use super::State;
+use crate::lock;
 use crate::request::{Incoming, address};
 use crate::response::Refusal;
 use crate::wait::WaitLimit;
@@ -95,7 +96,7 @@ impl Refunds {
         let empty =
             || Ok::<_, Infallible>(Arc::new(Mutex::new(Balance { requests: 0, expires_at })));
         let Ok(balance) = self.0.get_or_insert_with(key, empty);
-        let mut balance = balance.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut balance = lock(&balance);
         let held = if now < balance.expires_at { balance.requests } else { 0 };
         *balance = Balance { requests: held.saturating_add(1).min(max), expires_at };
     }
@@ -103,7 +104,7 @@ impl Refunds {
     /// Uses up one refund, if the caller has one.
     fn take(&self, key: &str, now: UnixMillis) -> bool {
         let Some(balance) = self.0.get(key) else { return false };
-        let mut balance = balance.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut balance = lock(&balance);
         let has_one = balance.requests > 0 && now < balance.expires_at;
         balance.requests -= u64::from(has_one);
         has_one

@@ -2,10 +2,11 @@
 //! them itself, so no handler runs.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 
 use ash_core::ContextId;
 
+use crate::lock;
 use crate::request::Incoming;
 
 const HEADER: &str = "x-ash-probe";
@@ -62,8 +63,4 @@ impl Probes {
         sighting.get_or_insert_with(|| how(request.path_and_query().0.to_owned()));
         true
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
