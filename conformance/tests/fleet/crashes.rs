@@ -14,6 +14,8 @@ const FLAGS: &[&str] = &["--books", "--answers"];
 const SETTLE_WITHIN: Duration = Duration::from_secs(5);
 /// A client gives up when its next pause would end too late.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// A SQL store that is down gives 429 with this `Retry-After`, which a client adds to its pause.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// Where the promise that a call is settled leaves doubt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,6 +37,15 @@ struct Doubt<'a> {
     is_still_pending: bool,
 }
 
+impl Doubt<'_> {
+    /// Whether the pause before another copy could have ended after the client's deadline.
+    fn is_out_of_time(&self) -> bool {
+        let was_told_to_wait = self.copies.last().is_some_and(|it| it.reply == Reply::Refused(429));
+        let pause = if was_told_to_wait { LONGEST_PAUSE + RETRY_AFTER } else { LONGEST_PAUSE };
+        self.record.duration() + pause >= SETTLE_WITHIN
+    }
+}
+
 /// What the test did to the servers. Each span lasts until they were seen to serve again.
 #[derive(Debug, Default)]
 struct Incidents {
@@ -44,8 +55,7 @@ struct Incidents {
 
 impl Incidents {
     fn cause_of(&self, doubt: &Doubt<'_>) -> Option<Cause> {
-        let is_out_of_time = doubt.record.duration() + LONGEST_PAUSE >= SETTLE_WITHIN;
-        let out_of_time = is_out_of_time.then_some(Cause::ClientRanOutOfTime);
+        let out_of_time = doubt.is_out_of_time().then_some(Cause::ClientRanOutOfTime);
         let mut replies = doubt.copies.iter().map(|copy| copy.reply);
         match replies.rfind(|&reply| reply != Reply::Unknown) {
             Some(Reply::Refused(450)) => {
