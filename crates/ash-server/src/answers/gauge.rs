@@ -32,12 +32,12 @@ impl Drop for ClearOnDrop {
 /// Starts the task, unless it is running. The memory store also works without a tokio runtime, and
 /// the gauge is then not set.
 pub(super) fn watch_budget<A: Adapter>(server: &Server<A>) {
-    let Ok(runtime) = Handle::try_current() else { return };
     let has_task = &server.state().keeping.gauge.has_task;
     if has_task.load(SeqCst) || has_task.swap(true, SeqCst) {
         return;
     }
     let (running, server) = (ClearOnDrop(Arc::clone(has_task)), server.downgrade());
+    let Ok(runtime) = Handle::try_current() else { return };
     runtime.spawn(async move {
         let _running = running;
         loop {

@@ -130,7 +130,7 @@ impl<A: Adapter> KeptCall<A> {
 
     /// Keeps a response whose body is already in memory. With `None`, the answer has no body. This
     /// does not wait for the store.
-    pub fn keep(mut self, head: ResponseHead, body: Option<&[u8]>) {
+    pub fn keep(self, head: ResponseHead, body: Option<&[u8]>) {
         let body = body.filter(|body| head.keeps_body_of(body.len() as u64)).map(<[u8]>::to_vec);
         // Poll once before spawning. The memory store finishes at once, and so needs no task.
         let mut work = Box::pin(self.answer(head, body));
@@ -146,7 +146,7 @@ impl<A: Adapter> KeptCall<A> {
     /// the future, which feeds the stream. The future reads the body to its end even if the client
     /// disconnects.
     pub fn keep_streamed<S: Stream<Item = Result<T, E>> + Unpin, T, E>(
-        mut self,
+        self,
         head: ResponseHead,
         body: S,
         length: u64,
@@ -203,13 +203,12 @@ impl<A: Adapter> KeptCall<A> {
     }
 
     fn answer(
-        &mut self,
+        mut self,
         head: ResponseHead,
         body: Option<Vec<u8>>,
     ) -> impl Future<Output = ()> + Send + use<A> {
         self.is_answered = true;
-        let (server, call) = (self.server.clone(), Arc::clone(&self.call));
-        async move { keep(&server, &call, head, body).await }
+        async move { keep(&self.server, &self.call, head, body).await }
     }
 }
 
@@ -228,7 +227,9 @@ impl<A: Adapter> Drop for KeptCall<A> {
             && let Ok(runtime) = Handle::try_current()
         {
             self.call.conclude(None);
-            runtime.spawn(self.answer(ResponseHead::bare_500(), Some(Vec::new())));
+            let (server, call) = (self.server.clone(), Arc::clone(&self.call));
+            let (head, body) = (ResponseHead::bare_500(), Some(Vec::new()));
+            runtime.spawn(async move { keep(&server, &call, head, body).await });
         }
     }
 }

@@ -39,6 +39,11 @@ impl Gateway {
         matching.max_by_key(|prefix| prefix.len()).or(self.prefixes().next()).unwrap_or_default()
     }
 
+    /// Whether `prefix` is the one that the gateway strips from this path.
+    pub(crate) fn strips(&self, prefix: &str, public_path: &str) -> bool {
+        below(prefix, self.public_prefix_of(public_path)).is_some_and(str::is_empty)
+    }
+
     /// The path that the application receives for a public one.
     pub(crate) fn local_path<'p>(&self, public_path: &'p str) -> Cow<'p, str> {
         let rest = below(self.public_prefix_of(public_path), public_path);
@@ -94,7 +99,10 @@ impl Gateway {
 
 /// Strips `prefix` from `path`, only at a segment boundary. The rest is empty or starts with `/`.
 fn below<'p>(prefix: &str, path: &'p str) -> Option<&'p str> {
-    path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+    // Most servers have no prefix. An empty `String` points at no memory, and on processors with
+    // AVX-512 comparing it costs far more than comparing real text.
+    let rest = if prefix.is_empty() { path } else { path.strip_prefix(prefix)? };
+    (rest.is_empty() || rest.starts_with('/')).then_some(rest)
 }
 
 fn join<'p>(prefix: &str, rest: &'p str) -> Cow<'p, str> {

@@ -40,17 +40,7 @@ pub(super) async fn verify(
 
     let (stage, mut terms) = {
         // 2. Check that the context is known, not spent and not expired.
-        let record = wait.run(state.store.get(claim.context_id())).await?;
-        let Some(record) = record else { return Err(unknown_context(state, &mut wait).await) };
-        // A spent context is reported as spent even after it has expired. "Expired" would suggest
-        // that the request never ran.
-        if record.spent_at.is_some() {
-            let details = decode(record.details.as_deref()).ok();
-            return Err(
-                Box::pin(spent_context(arrival, &record.id, details.as_ref(), &mut wait)).await
-            );
-        }
-        record.check_spendable(state.now().into())?;
+        let record = spendable_record(arrival, claim.context_id(), &mut wait).await?;
 
         // 3. Check the endpoint. Then check the sender and the previous request, if the route
         // requires it.
@@ -89,6 +79,25 @@ pub(super) async fn verify(
         }
     }
     Ok(facts)
+}
+
+async fn spendable_record(
+    arrival: Arrival<'_, impl Incoming>,
+    id: &ContextId,
+    wait: &mut WaitLimit,
+) -> Result<Record, Refusal> {
+    let state = arrival.state;
+    let Some(record) = wait.run(state.store.get(id)).await? else {
+        return Err(Box::pin(unknown_context(state, wait)).await);
+    };
+    // A spent context is reported as spent even after it has expired. "Expired" would suggest that
+    // the request never ran.
+    if record.spent_at.is_some() {
+        let details = decode(record.details.as_deref()).ok();
+        return Err(Box::pin(spent_context(arrival, id, details.as_ref(), wait)).await);
+    }
+    record.check_spendable(state.now().into())?;
+    Ok(record)
 }
 
 async fn unknown_context(state: &State, wait: &mut WaitLimit) -> Refusal {

@@ -39,12 +39,12 @@ impl<'r> Target<'r> {
         arrival: Arrival<'r, impl Incoming>,
         issued_for: &Binding,
     ) -> Result<Self, Refusal> {
-        let prefix = arrival.state.routes.gateway.public_prefix_of(issued_for.path());
-        let mut target = Self::under(arrival, prefix)?;
+        let gateway = &arrival.state.routes.gateway;
+        let mut target = Self::under(arrival, gateway.public_prefix_of(issued_for.path()))?;
         // Even with `plus_is_space`, the client may have signed a literal `+`. Keep the query as
         // received if that matches the context.
         let (_, as_received) = arrival.request.path_and_query();
-        if target.query != as_received && target.is(issued_for, as_received) {
+        if gateway.plus_is_space && target.is(issued_for, as_received) {
             target.query = as_received.into();
         }
         Ok(target)

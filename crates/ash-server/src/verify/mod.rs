@@ -27,8 +27,7 @@ use scheme::Claim;
 /// Verifies a request, and spends its context or page.
 ///
 /// Frameworks allocate and copy the middleware's future for every request, even one that is not
-/// verified. The boxes here keep that future small. Keep it, and the future for a page, under 1 KiB
-/// each, because glibc allocates such small blocks from a faster cache.
+/// verified. The boxes here keep that future small.
 pub(crate) async fn verify(
     arrival: Arrival<'_, impl Incoming>,
     body: &mut Buffered<impl Chunks>,
@@ -47,5 +46,67 @@ pub(crate) async fn verify(
             verdict.inspect_err(|refusal| page::refund_dropped_book(arrival, refusal))
         }
         None => Box::pin(context::verify(arrival, claim, body)).await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{IpAddr, SocketAddr};
+
+    use bytes::Bytes;
+    use futures_util::stream::BoxStream;
+
+    use super::*;
+    use crate::draft::Draft;
+
+    /// glibc takes blocks up to this size from a cache that needs no lock.
+    const QUICK_TO_ALLOCATE: usize = 1032;
+
+    #[test]
+    fn the_boxed_futures_are_quick_to_allocate() {
+        type Body<'b> = &'b mut Buffered<BoxStream<'static, Result<Bytes, ()>>>;
+        fn size<Inputs, F: Future>(_: impl FnOnce(Inputs) -> F) -> usize {
+            size_of::<F>()
+        }
+        let page = size(|(arrival, claim, id, body): (Arrival<'_, NoRequest>, _, _, Body<'_>)| {
+            page::verify(arrival, claim, id, body)
+        });
+        let context = size(|(arrival, claim, body): (Arrival<'_, NoRequest>, _, Body<'_>)| {
+            context::verify(arrival, claim, body)
+        });
+        assert!(page.max(context) <= QUICK_TO_ALLOCATE, "a page: {page}, a context: {context}");
+    }
+
+    /// A type that has no values. It only gives the futures above a type.
+    enum NoRequest {}
+
+    impl Incoming for NoRequest {
+        fn method(&self) -> &str {
+            match *self {}
+        }
+        fn path_and_query(&self) -> (&str, &str) {
+            match *self {}
+        }
+        fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
+            std::iter::empty()
+        }
+        fn authority(&self) -> Option<&str> {
+            match *self {}
+        }
+        fn peer(&self) -> Option<IpAddr> {
+            match *self {}
+        }
+        fn shared_connection(&self) -> Option<SocketAddr> {
+            match *self {}
+        }
+        fn user(&self) -> Option<String> {
+            match *self {}
+        }
+        fn rate_limit_key(&self) -> Option<String> {
+            match *self {}
+        }
+        fn on_issue(&self, _: Draft) -> Result<Draft, Refusal> {
+            match *self {}
+        }
     }
 }

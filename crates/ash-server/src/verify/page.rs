@@ -50,9 +50,6 @@ pub(super) async fn verify(
     // refusal can safely say `unused` (no handler ran or ever will). No copy of this request can
     // run later, even on an instance with other rules.
     let now = state.now().into();
-    if let Err(not_now) = arrival.begin_call(open.details.user.as_deref(), open.book.keep_until()) {
-        return Err(Box::pin(answer_or(not_now, arrival, &page, &open, &mut wait)).await);
-    }
     spend(arrival, &page, &open, now, &mut wait).await?;
     report::page_spent();
 
@@ -118,6 +115,7 @@ fn keep_for_holder(
     call.keep_with(sealer);
 }
 
+/// Begins the call, and spends its page.
 async fn spend(
     arrival: Arrival<'_, impl Incoming>,
     page: &PageId,
@@ -125,6 +123,9 @@ async fn spend(
     now: UnixMillis,
     wait: &mut WaitLimit,
 ) -> Result<(), Refusal> {
+    if let Err(not_now) = arrival.begin_call(open.details.user.as_deref(), open.book.keep_until()) {
+        return Err(Box::pin(answer_or(not_now, arrival, page, open, wait)).await);
+    }
     let spent = wait.run(arrival.state.store.spend_page(&open.book, page.number(), now)).await;
     let Err(error) = spent else { return Ok(()) };
     Err(Box::pin(explain_failed_spend(arrival, page, open, error, wait)).await)
@@ -225,7 +226,7 @@ fn check_rules(
     if !rules.takes_pages {
         return Err(needs_context("this route takes no pages of a book"));
     }
-    if state.routes.gateway.public_prefix_of(binding.path()) != details.prefix {
+    if !state.routes.gateway.strips(&details.prefix, binding.path()) {
         return Err(needs_context("this route lies under another public prefix than the book"));
     }
     check_routing(arrival, binding)?;
