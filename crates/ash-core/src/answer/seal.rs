@@ -27,7 +27,7 @@ const USUAL_HEAD_BYTES: usize = 512;
 pub struct AnswerKey {
     key: Zeroizing<[u8; 32]>,
     /// The associated data, `contextId|binding|hash`. It is authenticated, but not stored.
-    call: String,
+    call: Vec<u8>,
 }
 
 impl AnswerKey {
@@ -42,7 +42,8 @@ impl AnswerKey {
     }
 
     fn new(context: &Context, signed: &BodyHash) -> Self {
-        let call = [context.id.as_str(), context.binding.as_str(), &signed.to_string()].join("|");
+        let (id, binding) = (context.id.as_str(), context.binding.as_str());
+        let call = [id.as_bytes(), binding.as_bytes(), &signed.hex()].join(&b'|');
         Self { key: context.nonce.answer_key(), call }
     }
 

@@ -56,6 +56,10 @@ impl BodyHash {
         check_size(canonical.len(), MAX_BODY_BYTES)?;
         Ok(Self(Digest::sha256(canonical)))
     }
+
+    pub(crate) fn hex(&self) -> [u8; 64] {
+        self.0.hex()
+    }
 }
 
 impl ScopeHash {
