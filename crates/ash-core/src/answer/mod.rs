@@ -24,6 +24,7 @@
 //! # Ok::<(), ash_core::Error>(())
 //! ```
 
+mod encoded;
 mod plain;
 mod seal;
 

@@ -8,13 +8,14 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ring::aead::{self, AES_256_GCM, Aad, LessSafeKey, UnboundKey};
 use zeroize::Zeroizing;
 
+use super::encoded::{Encoded, text_len_for};
 use super::{Answer, MAX_PLAIN_BYTES, plain};
 use crate::prove::random_bytes;
 use crate::{BodyHash, Context, Error, ErrorCode, Result, Signature, VerifiedProof};
 
 const IV_BYTES: usize = aead::NONCE_LEN;
 const TAG_BYTES: usize = 16;
-const MAX_SEALED_CHARS: usize = ((IV_BYTES + MAX_PLAIN_BYTES + TAG_BYTES) * 4).div_ceil(3);
+const MAX_SEALED_CHARS: usize = text_len_for(IV_BYTES + MAX_PLAIN_BYTES + TAG_BYTES);
 /// Room for the head of a usual answer, so that its buffer is allocated once.
 const USUAL_HEAD_BYTES: usize = 512;
 
@@ -62,7 +63,7 @@ impl AnswerKey {
             .and_then(|cipher| cipher.seal_in_place_separate_tag(iv, Aad::from(&self.call), plain))
             .map_err(|_| Error::new(ErrorCode::Internal, "the answer could not be sealed"))?;
         sealed.extend_from_slice(tag.as_ref());
-        Ok(SealedAnswer(URL_SAFE_NO_PAD.encode(sealed).into()))
+        Ok(SealedAnswer(Encoded::from_bytes(sealed)))
     }
 
     /// Decrypts an answer. Fails if it was sealed for another call, or has been changed since.
@@ -93,12 +94,18 @@ impl fmt::Debug for AnswerKey {
 /// An encrypted answer, as it is stored and sent: at most 62,843 characters of base64url, without
 /// padding.
 #[derive(Clone, PartialEq, Eq)]
-pub struct SealedAnswer(Box<str>);
+pub struct SealedAnswer(Encoded);
 
 impl SealedAnswer {
     /// The base64url text.
     pub fn as_str(&self) -> &str {
-        &self.0
+        self.0.as_str()
+    }
+
+    /// For `ash-server`: the length of [`as_str`](Self::as_str), without the work of encoding.
+    #[doc(hidden)]
+    pub fn text_len(&self) -> usize {
+        self.0.text_len()
     }
 }
 
@@ -110,13 +117,13 @@ impl FromStr for SealedAnswer {
         if !(1..=MAX_SEALED_CHARS).contains(&text.len()) || !text.bytes().all(allowed) {
             return Err(not_sealed());
         }
-        Ok(Self(text.into()))
+        Ok(Self(Encoded::Text(text.into())))
     }
 }
 
 impl fmt::Debug for SealedAnswer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "SealedAnswer({} characters)", self.0.len())
+        write!(f, "SealedAnswer({} characters)", self.text_len())
     }
 }
 

@@ -53,7 +53,7 @@ pub(super) async fn keep<A: Adapter>(
         }
         let sealed = seal(sealer, head, body).map_err(Dropped::NotSealed)?;
         let keep_until = (state.keeping.budget)
-            .reserve(begun.caller, sealed.as_str().len(), now, wanted_until)
+            .reserve(begun.caller, sealed.text_len(), now, wanted_until)
             .ok_or(Dropped::OverBudget)?;
         if keep_until < wanted_until {
             report::answer_shortened();
