@@ -126,27 +126,47 @@ fn a_timeout_inside_the_layer_is_neither_marked_nor_kept<F: ServesShop>() {
     assert!(matches!(&warnings[..], [one] if one.contains("timeout outside")), "{warnings:?}");
 }
 
-/// Makes a payment whose response is compressed, and gives the body of its kept answer.
-fn kept_body_of_compressed<F: ServesShop>(shop: &Shop<F>) -> Option<Vec<u8>> {
-    let sent = Sent::with_context(&shop.app, shop.payment("pays"));
-    shop.let_handler_end();
-    let first = shop.api.send(&sent.call.clone().header("accept-encoding", "gzip"));
-    assert_eq!(first.header("content-encoding"), Some("gzip"));
-    let answer = sent.answer(&shop.api);
-    assert_eq!((first.status, answer.status, shop.payments()), (201, 201, (1, 1)));
-    answer.body
+/// Makes three payments that ask for compression: the first loses its answer, the second hangs up,
+/// and the third times out. Checks the body of each kept answer, and gives each shop's warnings.
+fn check_compressed<F: ServesShop>(layers: Layers, kept_body: Option<&str>) -> [Vec<String>; 3] {
+    let check = |layers, trouble: fn(&Shop<F>, &Call)| {
+        let shop = Shop::<F>::start(layers);
+        let sent = Sent::with_context(&shop.app, shop.payment("pays"));
+        trouble(&shop, &sent.call.clone().header("accept-encoding", "gzip"));
+        let answer = sent.answer(&shop.api);
+        assert_eq!((answer.status, shop.payments()), (201, (1, 1)));
+        assert_eq!(answer.body.as_deref(), kept_body.map(str::as_bytes));
+        shop.app.probe.take_warnings()
+    };
+    [
+        check(layers, |shop, call| {
+            shop.let_handler_end();
+            let first = shop.api.send(call);
+            assert_eq!((first.status, first.header("content-encoding")), (201, Some("gzip")));
+        }),
+        check(layers, |shop, call| {
+            hang_up(&shop.api, call, || shop.wait_for_handler());
+            shop.let_handler_end();
+        }),
+        check(Layers { timeout_outside: true, ..layers }, |shop, call| {
+            assert_eq!(shop.api.send(call).status, 504);
+            shop.let_handler_end();
+        }),
+    ]
 }
 
 fn compression_outside_leaves_the_answer_whole<F: ServesShop>() {
-    let shop = Shop::<F>::start(Layers::default());
-    assert_eq!(kept_body_of_compressed(&shop), Some(RECEIPT.into()));
+    for warnings in check_compressed::<F>(Layers::default(), Some(RECEIPT)) {
+        assert_eq!(warnings, [""; 0]);
+    }
 }
 
 fn compression_inside_leaves_the_status_and_warns<F: ServesShop>() {
-    let shop = Shop::<F>::start(Layers { compression_inside: true, ..Layers::default() });
-    assert_eq!(kept_body_of_compressed(&shop), None);
-    let warnings = shop.app.probe.take_warnings();
-    assert!(matches!(&warnings[..], [one] if one.contains("compression outside")), "{warnings:?}");
+    let layers = Layers { compression_inside: true, ..Layers::default() };
+    for warnings in check_compressed::<F>(layers, None) {
+        let is_expected = matches!(&warnings[..], [one] if one.contains("compression outside"));
+        assert!(is_expected, "{warnings:?}");
+    }
 }
 
 fn the_layer_lets_nothing_past_verification<F: ServesShop>() {
