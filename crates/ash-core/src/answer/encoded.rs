@@ -8,6 +8,9 @@ use std::sync::OnceLock;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
+/// A buffer with more room than this is shrunk, since its owner takes the length for its size.
+const MAX_SPARE_BYTES: usize = 512;
+
 #[derive(Clone)]
 pub(super) enum Encoded {
     Text(Box<str>),
@@ -15,7 +18,8 @@ pub(super) enum Encoded {
 }
 
 impl Encoded {
-    pub(super) fn from_bytes(bytes: Vec<u8>) -> Self {
+    pub(super) fn from_bytes(mut bytes: Vec<u8>) -> Self {
+        bytes.shrink_to(bytes.len() + MAX_SPARE_BYTES);
         Self::Bytes { bytes, text: OnceLock::new() }
     }
 
@@ -60,5 +64,11 @@ mod tests {
             assert_eq!(encoded.text_len(), text.len());
             assert!(encoded == Encoded::Text(text.into()) && encoded != Encoded::Text("AA".into()));
         }
+    }
+
+    #[test]
+    fn a_large_buffer_with_few_bytes_is_shrunk() {
+        let encoded = Encoded::from_bytes(Vec::with_capacity(40_000));
+        assert!(matches!(encoded, Encoded::Bytes { bytes, .. } if bytes.capacity() < 1000));
     }
 }
