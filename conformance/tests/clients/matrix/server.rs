@@ -60,7 +60,6 @@ fn endings() -> Vec<String> {
         let next = if REDIRECTS.contains(&status) { "/200-short" } else { "" };
         let bodies = match status {
             _ if is_full_size || status == 200 => &BODIES[..],
-            429 | 500 => &[],
             300..400 => &["empty"],
             _ => &["short"],
         };
