@@ -190,13 +190,22 @@ fn redis_is_down_for_three_seconds() {
     redis_is_down_for("Redis is down for 3 s", Duration::from_secs(3));
 }
 
+fn postgres_is_down_for(name: &str, downtime: Duration) {
+    with_and_without_answers(name, |flags| {
+        let mut postgres = Postgres::start();
+        let fleet = Fleet::start(&postgres.url(), flags);
+        write_through(fleet, Down::StoreAlone, |_| postgres.crash_for(downtime))
+    });
+}
+
 #[test]
 #[ignore = "needs Node.js and PostgreSQL"]
 fn postgres_restarts() {
-    with_and_without_answers("PostgreSQL restarts", |flags| {
-        let mut postgres = Postgres::start();
-        let fleet = Fleet::start(&postgres.url(), flags);
-        let restart = |_: &mut Fleet| postgres.crash_and_restart();
-        write_through(fleet, Down::StoreAlone, restart)
-    });
+    postgres_is_down_for("PostgreSQL restarts", Duration::ZERO);
+}
+
+#[test]
+#[ignore = "needs Node.js and PostgreSQL"]
+fn postgres_is_down_for_three_seconds() {
+    postgres_is_down_for("PostgreSQL is down for 3 s", Duration::from_secs(3));
 }

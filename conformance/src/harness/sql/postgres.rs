@@ -1,6 +1,7 @@
 //! PostgreSQL, its standbys, and a pooler in front of it.
 
 use std::net::TcpStream;
+use std::time::Duration;
 
 use super::{Certificates, DataFolder};
 use crate::harness::{Process, free_port, from_conda, wait_until};
@@ -71,7 +72,13 @@ impl Postgres {
 
     /// Stops the server without a checkpoint, and starts it again.
     pub fn crash_and_restart(&mut self) {
+        self.crash_for(Duration::ZERO);
+    }
+
+    /// Like [`crash_and_restart`](Self::crash_and_restart), but the server stays down for a while.
+    pub fn crash_for(&mut self, downtime: Duration) {
         self.process.stop("QUIT");
+        std::thread::sleep(downtime);
         self.process = Self::spawn(&self.folder, self.port);
     }
 
