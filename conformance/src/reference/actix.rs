@@ -43,5 +43,6 @@ pub async fn serve_until(
     stop: impl Future<Output = ()> + Send + 'static,
 ) -> io::Result<()> {
     let app = move || App::new().configure(|config| routes(&ash, config));
-    HttpServer::new(app).tcp_nodelay(true).shutdown_signal(stop).listen(listener)?.run().await
+    let server = HttpServer::new(app).tcp_nodelay(true).h1_allow_half_closed(false);
+    server.shutdown_signal(stop).listen(listener)?.run().await
 }

@@ -34,6 +34,7 @@ macro_rules! on_each_store {
 mod bound_headers;
 mod crashes;
 mod deploys;
+mod hang_ups;
 mod lossy_network;
 #[path = "../nginx/config.rs"]
 mod nginx;

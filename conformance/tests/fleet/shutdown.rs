@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use ash_client::{CallOptions, Delivery};
-use ash_conformance::harness::{Api, Call, Connection, context, wait_until};
+use ash_conformance::harness::{Call, context, wait_until};
 use serde_json::{Value, json};
-use tokio::net::TcpSocket;
 use tokio::runtime::Runtime;
 
 use crate::rig::{
@@ -15,19 +14,12 @@ use crate::rig::{
 
 const SLOW_WRITE: &str = "/api/work?bytes=3&ms=2500";
 
-/// Returns once the handler has been started, with no connection left open.
-fn start_and_hang_up(api: Api, signed: &Call) {
-    let Connection(socket) = start_handler(api, signed);
-    // actix-web takes an orderly close for a client that still listens, so reset the connection.
-    TcpSocket::from_std_stream(socket).set_zero_linger().unwrap();
-}
-
 fn another_instance_gives_the_answer(store: &Store, framework: &str, signal: &str) {
     let [mut leaving, staying] = [framework, "axum"]
         .map(|framework| Instance::start(framework, &store.url(), &["--answers"]));
     let call = Call::new(&format!("POST {SLOW_WRITE}"));
     let issued = leaving.server.api.send(&call.context_request()).ok().json();
-    start_and_hang_up(leaving.server.api, &call.signed(&context(&issued)));
+    drop(start_handler(leaving.server.api, &call.signed(&context(&issued))));
 
     let process = &mut leaving.server.process;
     process.signal(signal);

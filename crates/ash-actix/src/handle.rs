@@ -79,6 +79,10 @@ impl Ash {
     /// even if the client disconnects. This middleware verifies nothing, and has no effect on
     /// routes that keep no answers.
     ///
+    /// Set `h1_allow_half_closed(false)` on the `HttpServer`. Otherwise actix-web hides a client's
+    /// disconnect, and [`max_calls_left_behind`](Builder::max_calls_left_behind) cannot limit the
+    /// handlers that run on.
+    ///
     /// ```
     /// use actix_web::{App, web};
     /// use ash_actix::{Ash, MemoryStore};

@@ -44,7 +44,8 @@
 //!             .service(shared.context_route()) // Issues contexts.
 //!             .wrap(shared.answers_middleware()) // Keeps answers.
 //!     });
-//!     Ok(server.bind("127.0.0.1:3000")?.run().await?)
+//!     // Lets ASH see when a client hangs up, so that it can limit the calls that run on.
+//!     Ok(server.h1_allow_half_closed(false).bind("127.0.0.1:3000")?.run().await?)
 //! }
 //! ```
 //!

@@ -80,7 +80,8 @@ async fn serve(ash: &Ash, routes: Routes, address: &str, grace: Duration) -> io:
         stopping.shutdown().await;
     };
     let server = HttpServer::new(move || App::new().configure(|config| routes(&shared, config)));
-    let mut run = server.shutdown_signal(stop).bind(address)?.run();
+    // Lets ASH see when a client hangs up, so that it can limit the calls that run on.
+    let mut run = server.h1_allow_half_closed(false).shutdown_signal(stop).bind(address)?.run();
     let deadline = async {
         stop_signal().await;
         tokio::time::sleep(grace).await;

@@ -108,7 +108,8 @@ fn serve_api(listener: TcpListener, ash: Ash, page: SocketAddr) -> io::Result<Se
     let (shop, sessions) = (Shop::default(), Sessions::new());
     let stop = finish_calls(ash.clone());
     let server = HttpServer::new(move || api_app(&ash, &shop, &sessions, page));
-    Ok(server.shutdown_signal(stop).listen(listener)?.run())
+    // Lets ASH see when a client hangs up, so that it can limit the calls that run on.
+    Ok(server.h1_allow_half_closed(false).shutdown_signal(stop).listen(listener)?.run())
 }
 
 /// After a signal, lets the calls in flight end and their answers be kept. Only then may the
