@@ -44,7 +44,8 @@ impl<'r> Target<'r> {
         // Even with `plus_is_space`, the client may have signed a literal `+`. Keep the query as
         // received if that matches the context.
         let (_, as_received) = arrival.request.path_and_query();
-        if gateway.plus_is_space && target.is(issued_for, as_received) {
+        let was_rewritten = gateway.plus_is_space && as_received.contains('+');
+        if was_rewritten && target.is(issued_for, as_received) {
             target.query = as_received.into();
         }
         Ok(target)
